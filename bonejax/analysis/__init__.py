@@ -1,0 +1,1 @@
+"""Verbs that take any output of a scenario, and know no biology."""

@@ -1,0 +1,1 @@
+"""Parameters, and the three nouns: models, interventions and scenarios."""

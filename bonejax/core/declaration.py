@@ -1,0 +1,130 @@
+"""A parameter's one declaration: its default, unit, meaning and allowed range."""
+
+import dataclasses
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from bonejax.errors import InputError
+
+Scalar = Float[Array, ""]
+Bound = float | str | None
+
+
+class Rule(NamedTuple):
+    """A comparison with a number, or with another parameter of the same part."""
+
+    words: str
+    holds: Callable[[Any, Any], Any]
+    bound: float | str
+
+
+@dataclasses.dataclass(frozen=True)
+class Declaration:
+    """All that is known of a parameter apart from its value."""
+
+    default: Any
+    unit: str
+    meaning: str
+    rules: tuple[Rule, ...] = ()
+    infinite: bool = False
+    many: bool = False
+
+    @property
+    def derived(self) -> bool:
+        """Whether a formula gives the value unless the user does."""
+        return self.default is None
+
+    @property
+    def allowed(self) -> str:
+        """The allowed range, in words."""
+        words = [f"{r.words} {r.bound if isinstance(r.bound, str) else f'{r.bound:g}'}" for r in self.rules]
+        return " and ".join(words) or "any"
+
+
+def parameter(
+    default: Any,
+    unit: str,
+    meaning: str,
+    *,
+    above: Bound = None,
+    at_least: Bound = None,
+    below: Bound = None,
+    at_most: Bound = None,
+    infinite: bool = False,
+    many: bool = False,
+) -> Any:
+    """Declare a field of a model or an intervention as a parameter.
+
+    Args:
+        default: A number; `None` for a value that the model's `derive` gives; or `...` for one
+            that the user must give.
+        unit: Such as `"pM"` or `"1/day"`; `"1"` for a pure number.
+        meaning: A few words, for tables and files.
+        above: A bound, like `at_least`, `below` and `at_most`: a number, or another parameter's
+            name.
+        infinite: Whether positive infinity is a value.
+        many: Whether it holds a list of numbers, such as the days of a schedule.
+
+    >>> class Decay(bj.Model):
+    ...     rate: bj.Scalar = bj.parameter(0.1, "1/day", "rate of loss", above=0)
+    """
+    rules = (
+        ("above", operator.gt, above),
+        ("at least", operator.ge, at_least),
+        ("below", operator.lt, below),
+        ("at most", operator.le, at_most),
+    )
+    given = tuple(Rule(words, holds, bound) for words, holds, bound in rules if bound is not None)
+    declaration = Declaration(default, unit, meaning, given, infinite, many)
+    optional = {} if default is ... else {"default": default}
+    return eqx.field(metadata={"declaration": declaration}, **optional)
+
+
+def is_traced(value: Any) -> bool:
+    """Whether a value belongs to a JAX transformation, and so cannot be looked at."""
+    return isinstance(value, jax.core.Tracer)
+
+
+def numbers(name: str, value: Any) -> Any:
+    """A value as float64: a NumPy array, or a tracer if any of it is traced."""
+    if any(map(is_traced, jax.tree.leaves(value if isinstance(value, list | tuple) else [value]))):
+        return jnp.asarray(value).astype(jnp.float64)
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        array = np.asarray(None)
+    if array.dtype.kind not in "fiu":
+        raise InputError(f"{name} = {value!r:.80} is not a number. Give it as a number, in its unit.")
+    return array.astype(np.float64, copy=False)
+
+
+def as_leaf(name: str, value: Any, many: bool = False) -> jax.Array:
+    """A value as a float64 JAX array, so that its Python type never causes a new compilation."""
+    if type(value) is float or type(value) is int:
+        return _constant(float(value))
+    array = numbers(name, value)
+    if array.ndim > many:
+        shape = "a list of numbers" if many else "one number"
+        raise InputError(
+            f"{name} takes {shape}, not an array of shape {array.shape}. "
+            "To run many values, use sweep or jax.vmap."
+        )
+    return array if is_traced(array) else _on_device(array)
+
+
+def _on_device(array: Any) -> jax.Array:
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(array)
+
+
+@functools.lru_cache(maxsize=1024)
+def _constant(value: float) -> jax.Array:
+    return _on_device(np.array(value + 0.0))

@@ -1,0 +1,1 @@
+"""What can be done to the bone, one intervention to a file."""

@@ -1,0 +1,42 @@
+"""A constant outside supply of a ligand."""
+
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+
+from bonejax.core.declaration import Scalar, parameter
+from bonejax.core.intervention import Intervention
+from bonejax.core.part import Terms, Values
+from bonejax.errors import unknown
+from bonejax.interventions.window import during, start_day, stop_day
+
+_LIGANDS = ("PTH", "RANKL", "OPG", "TGFb")
+
+
+class Infusion(Intervention):
+    """PTH, RANKL, OPG or TGFb, supplied at a constant rate on `[start, stop)`.
+
+    A negative rate is a sink. Infusions that overlap add.
+
+    >>> scenario = bj.Scenario(bj.Buenzli2012(), pth=bj.Infusion("PTH", rate=400, start=20, stop=80))
+    >>> bj.simulate(scenario, [10, 20, 80])["PTH"].round(2).tolist()
+    [2.91, 7.56, 2.91]
+    """
+
+    ligand: str = eqx.field(static=True)
+    rate: Scalar = parameter(..., "pM/day", "rate of supply; negative for a sink")
+    start: Scalar = start_day()
+    stop: Scalar = stop_day()
+
+    def __check_init__(self) -> None:
+        if self.ligand not in _LIGANDS:
+            raise unknown("ligand", self.ligand, _LIGANDS)
+
+    def switches(self) -> Sequence[Scalar]:
+        """On, then off."""
+        return self.start, self.stop
+
+    def equations(self, t: Scalar, y: Values, passed: Sequence[jax.Array]) -> Terms:
+        """The supply."""
+        return Terms(inputs={self.ligand: during(passed, self.rate, 0.0)})

@@ -1,0 +1,1 @@
+"""Solvers for small stiff systems. Nothing here knows about bone."""

@@ -1,0 +1,35 @@
+"""Differentiating in only those leaves of a pytree that move. The rest then cost nothing."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jax.custom_derivatives import SymbolicZero
+from jax.interpreters import ad
+
+
+def moving_leaves(tree: Any, moves: Sequence[bool]) -> tuple[list[jax.Array], Callable[..., Any]]:
+    """The marked leaves of a pytree, and a function that rebuilds it from new ones."""
+    leaves, structure = jax.tree.flatten(tree)
+
+    def rebuild(new: Sequence[jax.Array]) -> Any:
+        supply = iter(new)
+        pairs = zip(leaves, moves, strict=True)
+        return jax.tree.unflatten(structure, [next(supply) if m else leaf for leaf, m in pairs])
+
+    return [leaf for leaf, m in zip(leaves, moves, strict=True) if m], rebuild
+
+
+def split_tangents(tangents: Any) -> tuple[tuple[bool, ...], list[jax.Array]]:
+    """Which leaves of a derivative rule's tangents are not known to be zero, and those leaves."""
+    zero = (SymbolicZero, ad.Zero)
+    leaves = jax.tree.leaves(tangents, is_leaf=lambda x: isinstance(x, zero))
+    moves = tuple(not isinstance(leaf, zero) for leaf in leaves)
+    return moves, [leaf for leaf, moving in zip(leaves, moves, strict=True) if moving]
+
+
+def jvp_where_moving(function: Callable[..., Any], primals: Any, tangents: Any) -> Any:
+    """`jax.jvp`, for tangents among which some are symbolic zeros."""
+    moves, steps = split_tangents(tangents)
+    leaves, rebuild = moving_leaves(primals, moves)
+    return jax.jvp(lambda leaves: function(*rebuild(leaves)), (leaves,), (steps,))

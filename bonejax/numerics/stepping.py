@@ -1,0 +1,112 @@
+"""The adaptive loop over one smooth stretch of time."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from bonejax.numerics import kvaerno, tableau
+from bonejax.numerics.control import Limits, allowance, error_ratio, growth
+from bonejax.numerics.lanes import Lanes
+from bonejax.numerics.linear import Vector, every, select
+from bonejax.numerics.staging import branch, hoist
+from bonejax.numerics.system import Sizes, System
+from bonejax.status import Status, failing, first_failure
+
+
+class Progress(NamedTuple):
+    """Where a solve stands."""
+
+    t: jax.Array
+    y: Vector
+    opening: jax.Array  # the step size that suited the start of the last stretch
+    steps: jax.Array
+    status: jax.Array
+
+
+class Taken(NamedTuple):
+    """A step as it is shown to a recorder."""
+
+    accepted: jax.Array
+    start: jax.Array
+    end: jax.Array
+    y: Vector
+    step: kvaerno.Step
+
+
+Recorder = Callable[[Any, Taken], Any]
+
+
+def advance(
+    lanes: Lanes,
+    system: System,
+    passed: jax.Array,
+    limits: Limits,
+    progress: Progress,
+    end: jax.Array,
+    record: Recorder = lambda memory, _: memory,
+    memory: Any = None,
+) -> tuple[Progress, Any]:
+    """Step until `end` or a failure, and fold each step into `memory`."""
+    start, sizes = progress.t, system.sizes()
+    allowed = allowance(sizes, limits)
+    field = hoist(functools.partial(system.field, passed), start, progress.y)
+    fault = hoist(functools.partial(faults, system, passed, sizes, limits), start, progress.y)
+    side = hoist(functools.partial(branch, field), start, progress.y)
+
+    def busy(now: Progress) -> jax.Array:
+        return (now.t < end) & (now.status == 0)
+
+    def attempt(carry: tuple[Progress, jax.Array, Vector, Any]) -> tuple[Any, ...]:
+        now, wish, slope, memory = carry
+        # A step may overreach a little, so that no sliver is left before the end.
+        reached = jnp.where(now.t + 1.05 * wish >= end, end, now.t + wish)
+        h = reached - now.t
+        step = kvaerno.step(lanes, field, now.t, h, now.y, slope, len(sizes.scales))
+        y = step.stages[-1]
+
+        def judge() -> tuple[Any, ...]:
+            ratio = error_ratio(step.error, allowed(now.y, y))
+            kinked = side(now.t, now.y) != side(reached, y)
+            ratio *= jnp.where(kinked, tableau.KINK_BLINDNESS, 1.0)
+            accepted = busy(now) & (ratio <= 1)
+            t = lax.select(accepted, reached, now.t)
+            next_wish = h * growth(ratio)
+            stuck = (t < end) & (next_wish <= 4e-16 * t + 1e-30)
+            status = first_failure(
+                jnp.where(accepted, fault(reached, y), 0),
+                failing(stuck & ~every(map(lax.is_finite, y)), Status.NOT_FINITE),
+                failing(stuck, Status.STEP_TOO_SMALL),
+                failing((t < end) & (now.steps + 1 >= limits.max_steps), Status.MAX_STEPS),
+            )
+            opening = lax.select(accepted & (now.t == start) & (t < end), next_wish, now.opening)
+            steps = now.steps + busy(now)
+            return accepted, t, next_wish, opening, steps, lax.select(busy(now), status, now.status)
+
+        accepted, t, wish, opening, steps, status = lanes.kernel(judge)
+        memory = record(memory, Taken(accepted, now.t, reached, now.y, step))
+        y, slope = select(accepted, (y, step.slope), (now.y, slope))
+        return Progress(t, y, opening, steps, status), wish, slope, memory
+
+    slope = field(start, progress.y)
+    at_start = first_failure(
+        fault(start, progress.y), failing(~every(map(lax.is_finite, slope)), Status.NOT_FINITE)
+    )
+    progress = progress._replace(status=jnp.where(busy(progress), at_start, progress.status))
+    # Far from time zero, a remembered opening step could be too short to move the clock.
+    carry = (progress, jnp.maximum(progress.opening, 1e-12 * start), slope, memory)
+    progress, _, _, memory = lanes.loop(lambda carry: busy(carry[0]), attempt, carry)
+    return progress, memory
+
+
+def faults(
+    system: System, passed: jax.Array, sizes: Sizes, limits: Limits, t: jax.Array, y: Vector
+) -> jax.Array:
+    """The system's own fault, or a state further below zero than the solver's error explains."""
+    slack = -100 * jnp.maximum(limits.rtol, limits.atol)
+    triples = zip(y, sizes.scales, sizes.signed, strict=False)
+    sound = every(~(x < slack * scale) for x, scale, signed in triples if not signed)
+    return first_failure(system.fault(passed, t, y), failing(~sound, Status.NEGATIVE_STATE))

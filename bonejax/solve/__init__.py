@@ -1,0 +1,1 @@
+"""The pure verbs: time courses, steady states and the PTH angle."""

@@ -1,0 +1,156 @@
+"""What `simulate` and `steady_state` return. Both are pytrees, so they pass through `vmap`."""
+
+import dataclasses
+import os
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bonejax.core.declaration import is_traced
+from bonejax.core.layout import Layout, Observable, resolve
+from bonejax.errors import InputError
+from bonejax.status import Status
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+
+class Column(NamedTuple):
+    """An observable, under the name that it was asked for by."""
+
+    label: str
+    observable: Observable
+
+
+def columns(layout: Layout, observe: str | Sequence[str] | None) -> tuple[Column, ...]:
+    """The columns for some names, or for every observable."""
+    known = layout.observables
+    if observe is None:
+        return tuple(map(Column, known, known.values()))
+    labels = dict.fromkeys([observe] if isinstance(observe, str) else observe)
+    if not labels:
+        raise InputError(f"observe is empty. Leave it out, or choose from: {', '.join(known)}.")
+    return tuple(Column(label, known[resolve(label, known)]) for label in labels)
+
+
+def _static() -> Any:
+    return dataclasses.field(metadata={"static": True})
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """Observables by name, and a status."""
+
+    _values: tuple[jax.Array, ...]
+    _columns: tuple[Column, ...] = _static()
+    _solver: tuple[tuple[str, Any], ...] = _static()  # its settings, for the files that hold this
+    status: jax.Array
+
+    @property
+    def ok(self) -> jax.Array:
+        """Whether the solve succeeded."""
+        return self.status == 0
+
+    def keys(self) -> tuple[str, ...]:
+        """The observables' names."""
+        return tuple(column.label for column in self._columns)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.keys())
+
+    def __contains__(self, name: str) -> bool:
+        try:
+            self._position(name)
+        except InputError:
+            return False
+        return True
+
+    def __getitem__(self, name: str) -> jax.Array:
+        return self._values[self._position(name)]
+
+    def __repr__(self) -> str:
+        status = self.status
+        known = isinstance(status, jax.Array) and not is_traced(status) and not status.ndim
+        shown = Status(int(status)).name if known else "..."
+        return f"<{type(self).__name__} {shown}: {', '.join(self.keys())}>"
+
+    def _position(self, name: str) -> int:
+        if name in (labels := self.keys()):
+            return labels.index(name)
+        full = [column.observable.name for column in self._columns]
+        return full.index(resolve(name, full))
+
+    def to_xarray(self) -> "xr.Dataset":
+        """The observables and the status, with their units."""
+        from bonejax.solve.labels import result_dataset  # noqa: PLC0415 - xarray is slow to import
+
+        return result_dataset(self)
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """A column for each observable, and for a run a row for each time."""
+        observables = self.to_xarray()[list(self.keys())]
+        return (observables if observables.dims else observables.expand_dims("row")).to_dataframe()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a NetCDF (`.nc`), CSV or Zarr file, which `load` opens as a dataset."""
+        from bonejax.io.datasets import save_dataset  # noqa: PLC0415 - files sit above results
+
+        save_dataset(self.to_xarray(), path)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Run(Result):
+    """A time course. `run["OBp"]` has the shape of the times.
+
+    Attributes:
+        times: The days that were asked for, in the order given.
+        status: A `Status` number. Every value is NaN unless it is zero.
+        steps: How many steps the solver tried.
+    """
+
+    times: jax.Array
+    steps: jax.Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class SteadyState(Result):
+    """A steady state. `rest["OBp"]` is one number. Accumulators have no steady value.
+
+    Attributes:
+        status: A `Status` number. Every value is NaN unless it is zero.
+    """
+
+    _jacobian: jax.Array
+    _accumulators: tuple[str, ...] = _static()
+
+    @property
+    def stable(self) -> jax.Array:
+        """Whether a stable state was found. An unstable one is a failure, never an answer."""
+        return self.ok
+
+    @property
+    def eigenvalues(self) -> jax.Array:
+        """The Jacobian's eigenvalues in 1/day, by real part and then by imaginary part."""
+        ok = self.ok[..., None]
+        stand_in = np.diag(np.arange(1.0, self._jacobian.shape[-1] + 1))
+        values = jnp.linalg.eigvals(jnp.where(ok[..., None], self._jacobian, stand_in))
+        return jnp.where(ok, jnp.sort(values), complex(np.nan, np.nan))
+
+    def __getitem__(self, name: str) -> jax.Array:
+        if name in self._accumulators:
+            raise accumulates(name)
+        return super().__getitem__(name)
+
+
+def accumulates(name: str) -> InputError:
+    """The error for asking a steady state for an accumulator."""
+    return InputError(
+        f"{name} adds up over a run, so it has no steady value. Ask for its rate, such as "
+        "BV_rate, or use simulate."
+    )

@@ -1,0 +1,87 @@
+"""The solver's settings, checked and put in the form that compiled code takes."""
+
+import functools
+import numbers
+from typing import Any, NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bonejax.errors import InputError, unknown
+from bonejax.numerics import stock
+from bonejax.numerics.control import Limits
+
+RTOL = 5e-7
+# Straight-line code for more states than this takes too long to compile.
+_FUSED_STATES = 24
+
+
+class Method(NamedTuple):
+    """The choice of solver. Diffrax needs any limit on its steps at compile time."""
+
+    fused: bool = True
+    solver: diffrax.AbstractSolver | None = None
+    max_steps: int | None = None
+
+
+class Settings(NamedTuple):
+    """The static and the traced settings, and a record of them for files."""
+
+    method: Method
+    limits: Limits
+    record: tuple[tuple[str, Any], ...]
+
+
+def settings(
+    method: Any = "fused", rtol: Any = RTOL, atol: Any = None, max_steps: Any = None
+) -> Settings:
+    """Check the settings. They must be plain values, not traced ones."""
+    if not isinstance(method, str | diffrax.AbstractAdaptiveSolver):
+        raise InputError(
+            f"method = {method!r:.80} cannot be used. Give 'fused', 'kvaerno5', or an adaptive "
+            "Diffrax solver such as diffrax.Tsit5()."
+        )
+    rules = (
+        ("rtol", rtol, "a number from 1e-14 to 0.1", lambda x: 1e-14 <= x <= 0.1),
+        ("atol", atol, "a number from 0 to 1", lambda x: 0 <= x <= 1),
+        ("max_steps", max_steps, "a whole number from 1 to 1e8", lambda x: 1 <= x <= 1e8 and x % 1 == 0),
+    )
+    for name, value, need, holds in rules:
+        optional = value is None and name != "rtol"
+        if not (optional or (isinstance(value, numbers.Real) and holds(value))):
+            raise InputError(f"{name} = {value!r} is not allowed: it must be {need}.")
+    return _settings(method, rtol, atol, max_steps and int(max_steps))
+
+
+@functools.lru_cache(maxsize=64)
+def _settings(method: Any, rtol: float, atol: float | None, max_steps: int | None) -> Settings:
+    if isinstance(method, str):
+        if method not in ("fused", "kvaerno5"):
+            raise unknown("method", method, ("fused", "kvaerno5"))
+        name, solver = method, None
+    else:
+        name, solver = f"diffrax.{type(method).__name__}", method
+    values = np.float64(rtol), np.float64(-1 if atol is None else atol), np.int32(max_steps or 0)
+    with jax.ensure_compile_time_eval():
+        limits = Limits(*jax.device_put(values))
+    record = {"method": name, "rtol": float(rtol), "atol": atol, "max_steps": max_steps}
+    given = tuple((key, value) for key, value in record.items() if value is not None)
+    return Settings(Method() if name == "fused" else Method(False, solver, max_steps), limits, given)
+
+
+def fitted_to(
+    method: Method, limits: Limits, states: int, events: int
+) -> tuple[stock.Stock | None, Limits]:
+    """The solver and limits for a system of some size. The step limit grows with its events."""
+    usual = min(50_000 + 2_000 * events, 10**8)
+    limits = limits._replace(max_steps=jnp.where(limits.max_steps > 0, limits.max_steps, usual))
+    return solver_for(method, states, usual), limits
+
+
+def solver_for(method: Method, states: int, max_steps: int) -> stock.Stock | None:
+    """The Diffrax solver to use, or None for the fused one, which a large system does not get."""
+    if method.fused and states <= _FUSED_STATES:
+        return None
+    return stock.Stock(method.solver, method.max_steps or max_steps)
