@@ -21,5 +21,54 @@ from bonejax.solve.results import Run, SteadyState
 from bonejax.solve.simulate import simulate
 from bonejax.solve.steady import steady_state
 from bonejax.status import Status
+from bonejax.tuning import tune
+
+if TYPE_CHECKING:
+    from bonejax import plot
+    from bonejax.analysis.sweep import sweep
+    from bonejax.loading import load
 
 jax.config.update("jax_enable_x64", True)
+
+# These need xarray, pandas or Matplotlib, which take seconds to import, so they load on first use.
+_LAZY = {"load": "loading", "plot": "plot", "sweep": "analysis.sweep"}
+
+__all__ = [
+    "Buenzli2012",
+    "FusedKvaerno",
+    "Infusion",
+    "InputError",
+    "Intervention",
+    "Model",
+    "Perturbation",
+    "ProstateCancer",
+    "Run",
+    "Scalar",
+    "Scenario",
+    "SolveError",
+    "State",
+    "Status",
+    "SteadyState",
+    "Terms",
+    "load",
+    "parameter",
+    "plot",
+    "pth_angle",
+    "simulate",
+    "steady_state",
+    "sweep",
+    "tune",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version(__name__)
+    if name not in _LAZY:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    module = importlib.import_module(f"{__name__}.{_LAZY[name]}")
+    return module if name == _LAZY[name] else getattr(module, name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -25,6 +25,7 @@ class Status(enum.IntEnum):
     UNSTABLE = 8
     INPUTS_NEVER_SETTLE = 9
     NEGATIVE_STATE = 10
+    NOT_COMPUTED = 11
 
     @property
     def message(self) -> str:
@@ -50,8 +51,7 @@ _MESSAGES = {
         "use simulate to see what they do"
     ),
     Status.UNSTABLE: (
-        "the steady state that health leads to is unstable; "
-        "use simulate to see what the cells do"
+        "the steady state that health leads to is unstable; use simulate to see what the cells do"
     ),
     Status.INPUTS_NEVER_SETTLE: (
         "the inputs never settle, so there is no steady state; give the intervention an end, "
@@ -60,6 +60,7 @@ _MESSAGES = {
     Status.NEGATIVE_STATE: (
         "the equations drive a state below zero; mend them, or declare that state as signed"
     ),
+    Status.NOT_COMPUTED: "the sweep stopped before this point; run it again to resume",
 }
 
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from bonejax.core.intervention import Intervention
 from bonejax.core.model import Model, resolved
-from bonejax.core.part import Part, State, Terms, Values, assigned, declarations
+from bonejax.core.part import NOTHING, Part, State, Terms, Values, assigned, declarations
 from bonejax.errors import InputError, unknown
 
 MODEL = ""  # the model's name among the parts
@@ -109,7 +109,7 @@ def perturbed(assembly: Assembly, passed: Any) -> tuple[dict[str, Any], dict[str
     return current, changed
 
 
-def evaluate(assembly: Assembly, passed: Any, t: Any, y: Values, extra: Values = {}) -> Terms:
+def evaluate(assembly: Assembly, passed: Any, t: Any, y: Values, extra: Values = NOTHING) -> Terms:
     """All rates, observables and inputs. `passed` starts with a flag for each switch."""
     return evaluate_parts(perturbed(assembly, passed)[0], _flags(assembly, passed), t, y, extra)
 

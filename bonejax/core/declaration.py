@@ -45,7 +45,10 @@ class Declaration:
     @property
     def allowed(self) -> str:
         """The allowed range, in words."""
-        words = [f"{r.words} {r.bound if isinstance(r.bound, str) else f'{r.bound:g}'}" for r in self.rules]
+        words = [
+            f"{r.words} {r.bound if isinstance(r.bound, str) else f'{r.bound:g}'}"
+            for r in self.rules
+        ]
         return " and ".join(words) or "any"
 
 
@@ -102,7 +105,9 @@ def numbers(name: str, value: Any) -> Any:
     except ValueError:
         array = np.asarray(None)
     if array.dtype.kind not in "fiu":
-        raise InputError(f"{name} = {value!r:.80} is not a number. Give it as a number, in its unit.")
+        raise InputError(
+            f"{name} = {value!r:.80} is not a number. Give it as a number, in its unit."
+        )
     return array.astype(np.float64, copy=False)
 
 

@@ -69,7 +69,9 @@ def _trace(assembly: Assembly) -> Layout:
     _check_terms(states, terms, [dose.state for dose in equations.doses(assembly)])
 
     def outputs(values: Any) -> list[jax.Array]:
-        terms = equations.evaluate(assembly, passed, jnp.zeros(()), dict(zip(y, values, strict=True)))
+        terms = equations.evaluate(
+            assembly, passed, jnp.zeros(()), dict(zip(y, values, strict=True))
+        )
         return [*(terms.rates[name] for name in y), *terms.observed.values()]
 
     accumulators = {i for i, state in enumerate(states.values()) if state.kind == "accumulator"}
@@ -114,7 +116,9 @@ def _check_terms(states: Any, terms: Any, dosed: list[str]) -> None:
 def _check_changes(assembly: Assembly, passed: jax.Array, y: Any) -> None:
     """Refuse a change to a parameter that no equation reads, or that places an event."""
     parts, changed = equations.perturbed(assembly, passed)
-    flags = {owner: [jnp.bool_(True)] * len(p.switches()) for owner, p in assembly.interventions.items()}
+    flags = {
+        owner: [jnp.bool_(True)] * len(p.switches()) for owner, p in assembly.interventions.items()
+    }
     for owner, field in ((owner, field) for owner, fields in changed.items() for field in fields):
 
         def effects(values: Any, owner: str = owner, field: str = field) -> Any:

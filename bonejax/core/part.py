@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Collection, Iterator, Mapping
+from types import MappingProxyType
 from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import equinox as eqx
@@ -17,6 +18,7 @@ from bonejax.errors import InputError, unknown
 from bonejax.numerics.linear import every
 
 Values = Mapping[str, Any]
+NOTHING: Values = MappingProxyType({})
 
 
 class State(NamedTuple):
@@ -50,9 +52,9 @@ class Terms(NamedTuple):
         inputs: From an intervention, what it adds to the model's inputs, by name.
     """
 
-    rates: Values = {}
-    observed: Values = {}
-    inputs: Values = {}
+    rates: Values = NOTHING
+    observed: Values = NOTHING
+    inputs: Values = NOTHING
 
 
 class Part(eqx.Module):
@@ -75,7 +77,9 @@ class Part(eqx.Module):
 
     def __repr__(self) -> str:
         def shown(value: Any) -> Any:
-            return value.tolist() if isinstance(value, jax.Array) and not is_traced(value) else value
+            return (
+                value.tolist() if isinstance(value, jax.Array) and not is_traced(value) else value
+            )
 
         values = [(f, shown(getattr(self, f.name))) for f in dataclasses.fields(self)]
         changed = [f"{f.name}={x!r:.80}" for f, x in values if is_traced(x) or x != f.default]

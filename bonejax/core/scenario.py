@@ -114,7 +114,9 @@ class Scenario(Assembly):
         for owner, fields in changed.items():
             check(current[owner], fields, qualified(owner, ""))
         model, *others = current.values()
-        return assigned(self, {"model": model, "_interventions": tuple(others), "_initial": initial})
+        return assigned(
+            self, {"model": model, "_interventions": tuple(others), "_initial": initial}
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a TOML file that `load` and the command line read."""
@@ -126,6 +128,13 @@ class Scenario(Assembly):
 def as_scenario(subject: Scenario | Model) -> Scenario:
     """A scenario, or a bare model as one."""
     return subject if isinstance(subject, Scenario) else Scenario(subject)
+
+
+def canonical(scenario: Scenario, name: str) -> str:
+    """The one full spelling of a name."""
+    owner, field, index = _address(scenario, name)
+    full = owner + field if owner == INITIAL else qualified(owner, field)
+    return full if index is None else f"{full}[{index}]"
 
 
 def declaration(scenario: Scenario, name: str) -> Declaration:
@@ -180,7 +189,7 @@ def _address(scenario: Scenario, name: str) -> tuple[str, str, int | None]:
         raise InputError(f"{element[1]} is one number, so it takes no index. Drop the brackets.")
     if not -len(value) <= index < len(value):
         raise InputError(f"{name} does not exist. Use an index from 0 to {len(value) - 1}.")
-    return owner, field, index
+    return owner, field, index % len(value)
 
 
 def _new_leaf(part: Any, name: str, field: str, index: int | None, value: Any) -> jax.Array | None:

@@ -19,7 +19,8 @@ class Infusion(Intervention):
 
     A negative rate is a sink. Infusions that overlap add.
 
-    >>> scenario = bj.Scenario(bj.Buenzli2012(), pth=bj.Infusion("PTH", rate=400, start=20, stop=80))
+    >>> pth = bj.Infusion("PTH", rate=400, start=20, stop=80)
+    >>> scenario = bj.Scenario(bj.Buenzli2012(), pth=pth)
     >>> bj.simulate(scenario, [10, 20, 80])["PTH"].round(2).tolist()
     [2.91, 7.56, 2.91]
     """

@@ -65,5 +65,8 @@ class ProstateCancer(Intervention):
         values = (PCa, beta_PSA, beta_Wnt, PSA, PTHrP, Wnt)
         return Terms(
             observed=dict(zip(self.observables, values, strict=True)),
-            inputs={"PTH_agonist": PTHrP, "proliferation": self.alpha_Wnt * act(Wnt / self.k_Wnt_OBp)},
+            inputs={
+                "PTH_agonist": PTHrP,
+                "proliferation": self.alpha_Wnt * act(Wnt / self.k_Wnt_OBp),
+            },
         )

@@ -61,7 +61,15 @@ class Buenzli2012(Model):
 
     # Four supplies in pM/day; another agonist of the PTH receptor in pM; a relative rise in
     # P_OBp; and RANKL bound by something else, for each free RANKL.
-    inputs: ClassVar = ("PTH", "RANKL", "OPG", "TGFb", "PTH_agonist", "proliferation", "RANKL_bound")
+    inputs: ClassVar = (
+        "PTH",
+        "RANKL",
+        "OPG",
+        "TGFb",
+        "PTH_agonist",
+        "proliferation",
+        "RANKL_bound",
+    )
     observables: ClassVar = {
         "TGFb": ("pM", "TGF-β"),
         "PTH": ("pM", "parathyroid hormone"),
@@ -93,7 +101,9 @@ class Buenzli2012(Model):
         PTH = (u["PTH"] + self.beta_PTH) / self.D_PTH
         agonist = PTH + u["PTH_agonist"]
         OPG = opg(self, y["OBa"], agonist, u["OPG"])
-        bound = self.k_RANKL_RANK * self.N_RANK * self.OCp + u["RANKL_bound"] + self.k_RANKL_OPG * OPG
+        bound = (
+            self.k_RANKL_RANK * self.N_RANK * self.OCp + u["RANKL_bound"] + self.k_RANKL_OPG * OPG
+        )
         # The paper has OBp above and below in this factor, which is 0/0 without pre-osteoblasts.
         loss = self.D_RANKL + self.beta_RANKL / (self.N_RANKL * act(agonist / self.k_PTH_act))
         RANKL = (u["RANKL"] + self.beta_RANKL * y["OBp"]) / loss / (1 + bound)

@@ -21,7 +21,7 @@ from bonejax.numerics.partial import moving_leaves
 from bonejax.numerics.reversal import Pulled, entry_shape, reverse_step, tape_entry
 from bonejax.numerics.segments import Solution, Timeline
 from bonejax.numerics.staging import constants
-from bonejax.numerics.stepping import Progress, Taken, advance
+from bonejax.numerics.stepping import Progress, Recorder, Taken, advance
 from bonejax.numerics.system import System, Tangent, crossing, magnitude
 
 
@@ -63,7 +63,9 @@ def _gradient(
         from_event, y_bar = jax.vjp(lambda x, y: crossed(rebuild(x), y), leaves, y_end)[1](y_bar)
 
         def prepare(leaves: list[jax.Array]) -> tuple[list[jax.Array], Any]:
-            field, values = constants(functools.partial(rebuild(leaves).field, passed), start, y_end)
+            field, values = constants(
+                functools.partial(rebuild(leaves).field, passed), start, y_end
+            )
             return values, jax.tree_util.Partial(field)
 
         values, unprepare, field = jax.vjp(prepare, leaves, has_aux=True)
@@ -71,7 +73,7 @@ def _gradient(
 
         def replay(state: Any) -> Any:
             wanted, pulled, tape, _ = state
-            record = functools.partial(_record, count, wanted)
+            record = Recorder(functools.partial(_note, count), functools.partial(_keep, wanted))
             memory = (tape, jnp.int32(0))
             task = (probe, passed, roomy, begin, jnp.where(wanted > 0, end, start))
             finish, (tape, taken) = advance(lanes, *task, record, memory)
@@ -121,12 +123,18 @@ def _probe(system: System, moves: Sequence[bool], count: int) -> tuple[System, V
     return Tangent(system, (direction,)), stirred
 
 
-def _record(count: int, wanted: jax.Array, memory: Any, taken: Taken) -> Any:
+def _note(count: int, taken: Taken) -> tuple[jax.Array, Vector]:
+    return taken.accepted, tape_entry(taken, count)
+
+
+def _keep(wanted: jax.Array, memory: Any, note: tuple[jax.Array, Vector]) -> Any:
     """Keep the latest of the first `wanted` steps, in a ring whose last row takes the rest."""
     tape, used = memory
-    capacity, keep = len(tape) - 1, taken.accepted & (used < wanted)
-    entry = tape_entry(taken, count)
-    return put(tape, jnp.where(keep, lax.rem(used, jnp.int32(capacity)), capacity), entry), used + keep
+    capacity, keep = len(tape) - 1, note[0] & (used < wanted)
+    entry = jnp.stack(note[1])
+    return put(
+        tape, jnp.where(keep, lax.rem(used, jnp.int32(capacity)), capacity), entry
+    ), used + keep
 
 
 def _unwind(

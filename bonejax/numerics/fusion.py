@@ -1,60 +1,98 @@
-"""Compiling a function of scalars to one kernel, however many results it has.
+"""Compiling scalar arithmetic to a few vectorised kernels, each with many results.
 
 Left alone, XLA's CPU backend builds one kernel for each result and copies the arithmetic that
 they share into all of them. For a Runge-Kutta step that multiplies both the compile time and the
 run time by more than ten. It never splits the combiner of a reduction, though, and under `vmap`
-it vectorises that combiner across the batch. So `fused` writes a call as a reduction.
+it vectorises that combiner across the batch. So `fused` writes a call as a chain of reductions.
 """
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Jaxpr, jaxpr_as_fun, jaxprs_in_params
+
+from bonejax.numerics.program import Operation, Program, run
 
 _NOTHING, _ARGUMENTS, _RESULTS = 0.0, 1.0, 2.0
+# A kernel with more values, or more operations, is no longer vectorised or takes long to compile.
+_MOST_VALUES, _MOST_OPERATIONS = 56, 400
+# Starting a kernel costs about as much as passing this many values.
+_OVERHEAD = 8
+
+
+class _Kernel(NamedTuple):
+    operations: Sequence[Operation]
+    inputs: list[int]
+    outputs: list[int]
 
 
 def fused(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)`, as one kernel if it is all scalar arithmetic. Not differentiable."""
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    jaxpr, outputs = closed.jaxpr, jax.tree.leaves(shapes)
-    if not _is_scalar(jaxpr):
-        results = jaxpr_as_fun(closed)(*jax.tree.leaves(arguments))
-        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+    """`function(*arguments)`, with its scalar arithmetic fused. It is not differentiable."""
+    program = Program(function, *arguments, final=True)
+    values = program.values(*arguments)
+    literals = {i: x for i, x in program.known.items() if not isinstance(x, jax.core.Tracer)}
+    for kernel in _partition(program, literals):
+        if len(kernel.outputs) > 1 and kernel.operations[0].scalar:
+            results = _reduction(
+                kernel, program.dtypes, literals, [values[i] for i in kernel.inputs]
+            )
+            values.update(zip(kernel.outputs, results, strict=True))
+        else:
+            run(kernel.operations, values)
+    return program.result(values)
 
-    inputs = [jnp.asarray(x) for x in (*closed.consts, *jax.tree.leaves(arguments))]
-    constants, width = len(closed.consts), max(len(inputs), len(outputs))
 
-    def padded(values: list[Any]) -> list[jax.Array]:
+def _partition(program: Program, literals: dict[int, Any]) -> Iterator[_Kernel]:
+    """Cut the operations into runs, each doing the most work for the values that it passes."""
+    operations = program.operations
+    last_use = {i: k for k, operation in enumerate(operations) for i in operation.inputs}
+    last_use.update(dict.fromkeys(program.outputs, len(operations)))
+    start = 0
+    while start < len(operations):
+        made, best, merit = set(literals), _Kernel(operations[start : start + 1], [], []), 0.0
+        inputs: dict[int, None] = {}
+        outputs: dict[int, None] = {}
+        for k, operation in enumerate(operations[start : start + _MOST_OPERATIONS], start):
+            inputs.update(dict.fromkeys(i for i in operation.inputs if i not in made))
+            if not operation.scalar or len(inputs) > _MOST_VALUES:
+                break
+            made.update(operation.outputs)
+            outputs = {i: None for i in (*outputs, *operation.outputs) if last_use.get(i, 0) > k}
+            width = max(len(inputs), len(outputs))
+            if width <= _MOST_VALUES and (gain := (k + 1 - start) / (width + _OVERHEAD)) > merit:
+                best, merit = _Kernel(operations[start : k + 1], [*inputs], [*outputs]), gain
+        yield best
+        start += len(best.operations)
+
+
+def _reduction(
+    kernel: _Kernel, dtypes: Sequence[Any], literals: dict[int, Any], inputs: Sequence[Any]
+) -> list[jax.Array]:
+    width, zero = max(len(inputs), len(kernel.outputs)), np.float64(0)
+
+    def packed(values: Sequence[Any]) -> list[Any]:
         floats = [lax.convert_element_type(value, np.float64) for value in values]
-        return floats + [jnp.zeros(())] * (width - len(values))
+        return floats + [zero] * (width - len(values))
+
+    def unpacked(slots: Sequence[Any], numbers: Sequence[int]) -> list[jax.Array]:
+        return [
+            lax.convert_element_type(x, dtypes[i]) for x, i in zip(slots, numbers, strict=False)
+        ]
 
     def combiner(a: tuple[jax.Array, ...], b: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         # XLA may combine in any order. A tag says what an operand holds, so that every order
         # applies the function exactly once. The tags are constants, and the choices compile away.
-        tag, *slots = (lax.select(b[0] == _NOTHING, x, y) for x, y in zip(a, b, strict=True))
-        values = [lax.convert_element_type(s, x.dtype) for s, x in zip(slots, inputs, strict=False)]
-        results = padded(jax.core.eval_jaxpr(jaxpr, values[:constants], *values[constants:]))
-        fresh = tag == _ARGUMENTS
+        empty = b[0] == _NOTHING
+        tag, *slots = (lax.select(empty, x, y) for x, y in zip(a, b, strict=True))
+        values = literals | dict(zip(kernel.inputs, unpacked(slots, kernel.inputs), strict=True))
+        run(kernel.operations, values)
+        results, fresh = packed([values[i] for i in kernel.outputs]), tag == _ARGUMENTS
         chosen = (lax.select(fresh, new, old) for new, old in zip(results, slots, strict=True))
-        return (jnp.where(fresh, _RESULTS, tag), *chosen)
+        return (lax.select(fresh, np.float64(_RESULTS), tag), *chosen)
 
     # Two copies, because a reduction over one element is simplified to that element.
-    copies = tuple(lax.broadcast(x, (2,)) for x in (np.float64(_ARGUMENTS), *padded(inputs)))
+    copies = tuple(lax.broadcast(x, (2,)) for x in (np.float64(_ARGUMENTS), *packed(inputs)))
     _, *slots = lax.reduce(copies, (np.float64(_NOTHING),) * (width + 1), combiner, (0,))
-    results = [lax.convert_element_type(s, x.dtype) for s, x in zip(slots, outputs, strict=False)]
-    return jax.tree.unflatten(jax.tree.structure(shapes), results)
-
-
-def _is_scalar(jaxpr: Jaxpr) -> bool:
-    variables = [*jaxpr.constvars, *jaxpr.invars, *(v for e in jaxpr.eqns for v in e.outvars)]
-    return all(getattr(v.aval, "shape", None) == () for v in variables) and all(
-        not equation.effects
-        and equation.primitive.name not in ("while", "scan", "cond")
-        and all(map(_is_scalar, jaxprs_in_params(equation.params)))
-        for equation in jaxpr.eqns
-    )
+    return unpacked(slots, kernel.outputs)

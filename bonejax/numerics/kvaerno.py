@@ -16,7 +16,6 @@ from bonejax.numerics.linear import (
     apply,
     combine,
     jacobian,
-    largest,
     shifted_inverse,
     subtract,
 )
@@ -46,7 +45,7 @@ def step(
     """
     diagonal = tableau.GAMMA * h
     at = functools.cache(lambda node: hoist(functools.partial(field, t + node * h), y))
-    slopes, stages, corrections = [slope], [], []
+    slopes, stages, unsettled = [slope], [], None
     inverse: Matrix = []
     for lower, predictor, node in zip(
         tableau.LOWER, tableau.PREDICTORS, tableau.NODES, strict=True
@@ -55,23 +54,23 @@ def step(
         guess = combine(predictor, slopes)
         if not inverse:
             # The first stage is mid-step, so its Jacobian suits all six better than the start's.
-            inverse = _iteration_matrix(lanes, at(node), add(base, guess, diagonal), diagonal, block)
+            inverse = _iteration_matrix(at(node), add(base, guess, diagonal), diagonal, block)
         chord = functools.partial(_chord, at(node), inverse, base, diagonal)
         settled, rough = lanes.twice(chord, (guess, guess))
         slopes.append(settled)
-        corrections.append(subtract(settled, rough))
+        moved = tuple(map(lax.abs, subtract(settled, rough)))
+        unsettled = moved if unsettled is None else tuple(map(lax.max, unsettled, moved))
         stages.append(add(base, settled, diagonal))
 
     def across(weights: tableau.Weights) -> Vector:
         return tuple(h * x for x in combine(weights, slopes))
 
     # Filtered, or a fast mode that has long decayed would still limit the step.
-    estimates = [apply(inverse, across(tableau.ERROR))]
-    estimates += [tuple(_CONTRACTION * diagonal * x for x in each) for each in corrections]
+    estimates = zip(apply(inverse, across(tableau.ERROR)), unsettled or (), strict=True)
     return Step(
         stages=tuple(stages),
         slope=slopes[-1],
-        error=tuple(largest(map(lax.abs, each)) for each in zip(*estimates, strict=True)),
+        error=tuple(lax.max(lax.abs(e), _CONTRACTION * diagonal * u) for e, u in estimates),
         bends=tuple(map(across, tableau.INTERPOLANT)),
     )
 
@@ -85,14 +84,10 @@ def interpolate(start: Vector, end: Vector, bends: tuple[Vector, ...], s: jax.Ar
 
 
 def _iteration_matrix(
-    lanes: Lanes, field: Callable[[Vector], Vector], y: Vector, diagonal: jax.Array, block: int
+    field: Callable[[Vector], Vector], y: Vector, diagonal: jax.Array, block: int
 ) -> Matrix:
     """The inverse of `I - diagonal * J`, repeated down the diagonal for each block."""
-
-    def invert(states: Vector) -> Matrix:
-        return shifted_inverse(jacobian(lambda z: field(z + y[block:])[:block], states), diagonal)
-
-    rows = lanes.kernel(invert, y[:block])
+    rows = shifted_inverse(jacobian(lambda z: field(z + y[block:])[:block], y[:block]), diagonal)
     offsets = range(0, len(y), block)
     return [{j + offset: x for j, x in row.items()} for offset in offsets for row in rows]
 

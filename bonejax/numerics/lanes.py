@@ -42,7 +42,7 @@ class Lanes(NamedTuple):
     def twice(self, function: Callable[[Any], Any], value: Any) -> Any:
         """`function(function(value))`. For one lane, a loop stops XLA from copying the work."""
         if self.many:
-            return fused(lambda x: function(function(x)), value)
+            return function(function(value))
         return lax.fori_loop(0, 2, lambda _, x: function(x), value)
 
 

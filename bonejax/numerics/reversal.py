@@ -43,9 +43,9 @@ def entry_shape(count: int) -> tuple[int]:
     return (2 + _STAGES * count,)
 
 
-def tape_entry(taken: Taken, count: int) -> jax.Array:
+def tape_entry(taken: Taken, count: int) -> Vector:
     """All that the transpose needs of a step: its ends in time, and its stages."""
-    return jnp.stack([taken.start, taken.end, *(x for y in taken.step.stages for x in y[:count])])
+    return (taken.start, taken.end, *(x for y in taken.step.stages for x in y[:count]))
 
 
 def reverse_step(
@@ -75,7 +75,10 @@ def reverse_step(
     row, (y_bar, end_bar, bends_bar) = lanes.loop(
         due, gather, (pulled.row, (zeros, pulled.y, (zeros,) * 3))
     )
-    slopes_bar = [add(zeros, combine(w, bends_bar), h) for w in tableau.INTERPOLANT.T[::-1]]
+    slopes_bar = [
+        tuple(h * x for x in combine(w, bends_bar)) if w.any() else zeros
+        for w in tableau.INTERPOLANT.T[::-1]
+    ]
     slopes_bar[0] = add(slopes_bar[0], pulled.slope)
 
     def stage(carry: Any, inputs: Any) -> tuple[Any, None]:

@@ -12,7 +12,7 @@ from bonejax.numerics.control import OPENING_STEP, Limits
 from bonejax.numerics.kvaerno import interpolate
 from bonejax.numerics.lanes import Lanes, across_lanes
 from bonejax.numerics.linear import Vector, put, take
-from bonejax.numerics.stepping import Progress, Taken, advance
+from bonejax.numerics.stepping import Progress, Recorder, Taken, advance
 from bonejax.numerics.stock import Stock
 from bonejax.numerics.system import Event, System
 
@@ -77,13 +77,14 @@ def _integrate(
 ) -> Solution:
     timeline = Timeline(system, times[-1])
     padded = jnp.append(times, jnp.inf)
+    recorder = Recorder(_curve, functools.partial(_save, lanes, padded))
 
     def stretch(carry: tuple[Progress, Any], k: jax.Array) -> tuple[Any, Any]:
         before, memory = carry
         before = before._replace(t=timeline.bounds[k])
         task = (system, timeline.passed(k), limits, before, timeline.bounds[k + 1])
         if method is None:
-            after, memory = advance(lanes, *task, functools.partial(_save, lanes, padded), memory)
+            after, memory = advance(lanes, *task, recorder, memory)
         else:
             after, table = stock.advance(method, *task, padded, memory[0])
             memory = (table, *memory[1:])
@@ -100,17 +101,22 @@ def _integrate(
     return Solution(saved, progress.steps, progress.status, checkpoints)
 
 
-def _save(lanes: Lanes, times: jax.Array, memory: Any, taken: Taken) -> Any:
-    """Interpolate to each time that a step has passed."""
+def _curve(taken: Taken) -> tuple[Any, ...]:
     reached = jnp.where(taken.accepted, taken.end, -jnp.inf)
+    pace = 1 / (taken.end - taken.start)
+    return taken.start, reached, pace, (taken.y, taken.step.stages[-1], taken.step.bends)
+
+
+def _save(lanes: Lanes, times: jax.Array, memory: Any, curve: tuple[Any, ...]) -> Any:
+    """Interpolate to each time that a step has passed."""
+    start, reached, pace, shape = curve
 
     def due(memory: Any) -> jax.Array:
         return memory[2] <= reached
 
     def write(memory: Any) -> Any:
         table, row, time = memory
-        fraction = (time - taken.start) / (taken.end - taken.start)
-        y = interpolate(taken.y, taken.step.stages[-1], taken.step.bends, fraction)
+        y = interpolate(*shape, (time - start) * pace)
         # A lane with nothing due writes rubbish to its next row, which it will write again later.
         table = put(table, row, jnp.stack(y))
         row += due(memory)

@@ -1,122 +1,63 @@
-"""Reading a function's jaxpr, to do each part of its work no more often than it must."""
+"""Reading a function's operations, to do each no more often than it must be done."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, primitives
+
+from bonejax.numerics.program import Program, run
+
+_KINKS = ("max", "min", "abs", "sign", "lt", "le", "gt", "ge")
 
 
 def hoist(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
     """Do now the work that does not depend on the arguments, and return the rest.
 
     A vector field is written as one function, but much of it depends on parameters alone, or
-    on time alone. XLA leaves such work inside a loop. A division by a value that is known now
-    becomes a multiplication, which is several times cheaper.
+    on time alone. XLA leaves such work inside a loop.
     """
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
-    jaxpr = closed.jaxpr
-    known = dict(zip(jaxpr.constvars, closed.consts, strict=True))
-    reciprocals, later = {}, []
-
-    def is_known(atom: Any) -> bool:
-        return isinstance(atom, Literal) or atom in known
-
-    for equation in _needed(jaxpr):
-        if all(map(is_known, equation.invars)):
-            _evaluate(equation, known)
-            continue
-        later.append(equation)
-        if equation.primitive is primitives.div_p and is_known(equation.invars[1]):
-            divisor = _read(equation.invars[1], known)
-            if equation.outvars[0].aval.dtype.kind == "f":  # type: ignore[attr-defined]
-                reciprocals[equation.outvars[0]] = 1 / divisor
-
-    def remainder(*arguments: Any) -> Any:
-        values = known | dict(zip(jaxpr.invars, jax.tree.leaves(arguments), strict=True))
-        for equation in later:
-            if equation.outvars and (result := equation.outvars[0]) in reciprocals:
-                values[result] = _read(equation.invars[0], values) * reciprocals[result]
-            else:
-                _evaluate(equation, values)
-        outputs = [_read(atom, values) for atom in jaxpr.outvars]
-        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
-
-    return remainder
+    rest, values = constants(function, *examples)
+    return lambda *arguments: rest(values, *arguments)
 
 
 def constants(function: Callable[..., Any], *examples: Any) -> tuple[Callable[..., Any], list[Any]]:
-    """Hoist `function`, then make the hoisted values its first argument, and return them too."""
-    closed, shapes = jax.make_jaxpr(hoist(function, *examples), return_shape=True)(*examples)
-    floats = [jnp.issubdtype(jnp.result_type(c), jnp.floating) for c in closed.consts]
+    """As `hoist`, but the rest takes the traced floats that it needs as a first argument."""
+    program = Program(function, *examples)
+    known, later = dict(program.known), []
+    for operation in program.operations:
+        if all(i in known for i in operation.inputs) and not operation.effectful:
+            run([operation], known)
+        else:
+            later.append(operation)
+    used = {*program.outputs, *(i for operation in later for i in operation.inputs)}
+    traced = [i for i in known if i in used and isinstance(known[i], jax.core.Tracer)]
+    floats = [i for i in traced if jnp.issubdtype(program.dtypes[i], jnp.floating)]
 
-    def explicit(values: list[Any], *arguments: Any) -> Any:
-        supply = iter(values)
-        consts = [next(supply) if f else c for c, f in zip(closed.consts, floats, strict=True)]
-        outputs = jax.core.eval_jaxpr(closed.jaxpr, consts, *jax.tree.leaves(arguments))
-        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+    def rest(given: Sequence[Any], *arguments: Any) -> Any:
+        values = program.values(*arguments) | known | dict(zip(floats, given, strict=True))
+        return program.result(run(later, values))
 
-    return explicit, [c for c, f in zip(closed.consts, floats, strict=True) if f]
+    return rest, [known[i] for i in floats]
 
 
 def dependencies(function: Callable[..., Any], arguments: Sequence[Any]) -> list[set[int]]:
     """For each output of `function(arguments)`, the positions of the arguments that reach it."""
-    jaxpr = jax.make_jaxpr(function)(arguments).jaxpr
-    sources: dict[Any, set[int]] = {variable: {i} for i, variable in enumerate(jaxpr.invars)}
-
-    def of(atom: Any) -> set[int]:
-        return set() if isinstance(atom, Literal) else sources.get(atom, set())
-
-    for equation in jaxpr.eqns:
-        reached = set().union(*map(of, equation.invars))
-        sources.update(dict.fromkeys(equation.outvars, reached))
-    return [of(atom) for atom in jaxpr.outvars]
+    program = Program(function, arguments)
+    sources = {number: {position} for position, number in enumerate(program.inputs)}
+    for operation in program.operations:
+        reached = set().union(*(sources.get(i, ()) for i in operation.inputs))
+        sources.update(dict.fromkeys(operation.outputs, reached))
+    return [sources.get(i, set()) for i in program.outputs]
 
 
 def branch(function: Callable[..., Any], *arguments: Any) -> jax.Array:
     """A number that changes when a `max`, `min`, `abs` or comparison in `function` changes side."""
-    closed = jax.make_jaxpr(function)(*arguments)
-    sides: list[jax.Array] = []
-
-    def walk(jaxpr: Any, consts: Any, operands: Any) -> list[Any]:
-        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *operands], strict=True))
-        for equation in jaxpr.eqns:
-            inputs, name = [_read(atom, values) for atom in equation.invars], equation.primitive.name
-            if name in ("jit", "custom_jvp_call"):
-                inner = equation.params["jaxpr" if name == "jit" else "call_jaxpr"]
-                results = walk(inner.jaxpr, inner.consts, inputs)
-                values.update(zip(equation.outvars, results, strict=True))
-                continue
-            _evaluate(equation, values)
-            if name in ("max", "min", "abs", "sign", "lt", "le", "gt", "ge"):
-                side = inputs[0] > (inputs[1] if len(inputs) > 1 else 0)
-                sides.append(jnp.sum(side) if jnp.ndim(side) else side)
-        return [_read(atom, values) for atom in jaxpr.outvars]
-
-    walk(closed.jaxpr, closed.consts, jax.tree.leaves(arguments))
-    return sum(((2 + i) ** 0.5 * jnp.float64(side) for i, side in enumerate(sides)), jnp.zeros(()))
-
-
-def _needed(jaxpr: Jaxpr) -> list[JaxprEqn]:
-    """The equations that lead to a result."""
-    wanted = {atom for atom in jaxpr.outvars if not isinstance(atom, Literal)}
-    kept = []
-    for equation in reversed(jaxpr.eqns):
-        if equation.effects or not wanted.isdisjoint(equation.outvars):
-            wanted.update(atom for atom in equation.invars if not isinstance(atom, Literal))
-            kept.append(equation)
-    return kept[::-1]
-
-
-def _read(atom: Any, values: dict[Any, Any]) -> Any:
-    return atom.val if isinstance(atom, Literal) else values[atom]
-
-
-def _evaluate(equation: JaxprEqn, values: dict[Any, Any]) -> None:
-    primitive = equation.primitive
-    operands = [_read(atom, values) for atom in equation.invars]
-    with equation.ctx.manager:
-        result = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
-    results = result if primitive.multiple_results else [result]
-    values.update(zip(equation.outvars, results, strict=True))
+    program = Program(function, *arguments, final=True)
+    values = run(program.operations, program.values(*arguments))
+    code = jnp.zeros(())
+    for k, operation in enumerate(o for o in program.operations if o.name in _KINKS):
+        left, right, *_ = (*(values[i] for i in operation.inputs), 0)
+        side = jnp.float64(left > right)
+        code += 1.1**k * (jnp.sum(side) if side.ndim else side)
+    return code

@@ -37,7 +37,11 @@ class Taken(NamedTuple):
     step: kvaerno.Step
 
 
-Recorder = Callable[[Any, Taken], Any]
+class Recorder(NamedTuple):
+    """What to note of each step, and how to fold that into a memory. Nothing else is computed."""
+
+    note: Callable[[Taken], Any] = lambda _: None
+    keep: Callable[[Any, Any], Any] = lambda memory, _: memory
 
 
 def advance(
@@ -47,7 +51,7 @@ def advance(
     limits: Limits,
     progress: Progress,
     end: jax.Array,
-    record: Recorder = lambda memory, _: memory,
+    recorder: Recorder = Recorder(),
     memory: Any = None,
 ) -> tuple[Progress, Any]:
     """Step until `end` or a failure, and fold each step into `memory`."""
@@ -60,36 +64,34 @@ def advance(
     def busy(now: Progress) -> jax.Array:
         return (now.t < end) & (now.status == 0)
 
-    def attempt(carry: tuple[Progress, jax.Array, Vector, Any]) -> tuple[Any, ...]:
-        now, wish, slope, memory = carry
+    def attempt(now: Progress, wish: jax.Array, slope: Vector) -> tuple[Any, Any]:
         # A step may overreach a little, so that no sliver is left before the end.
         reached = jnp.where(now.t + 1.05 * wish >= end, end, now.t + wish)
         h = reached - now.t
         step = kvaerno.step(lanes, field, now.t, h, now.y, slope, len(sizes.scales))
         y = step.stages[-1]
-
-        def judge() -> tuple[Any, ...]:
-            ratio = error_ratio(step.error, allowed(now.y, y))
-            kinked = side(now.t, now.y) != side(reached, y)
-            ratio *= jnp.where(kinked, tableau.KINK_BLINDNESS, 1.0)
-            accepted = busy(now) & (ratio <= 1)
-            t = lax.select(accepted, reached, now.t)
-            next_wish = h * growth(ratio)
-            stuck = (t < end) & (next_wish <= 4e-16 * t + 1e-30)
-            status = first_failure(
-                jnp.where(accepted, fault(reached, y), 0),
-                failing(stuck & ~every(map(lax.is_finite, y)), Status.NOT_FINITE),
-                failing(stuck, Status.STEP_TOO_SMALL),
-                failing((t < end) & (now.steps + 1 >= limits.max_steps), Status.MAX_STEPS),
-            )
-            opening = lax.select(accepted & (now.t == start) & (t < end), next_wish, now.opening)
-            steps = now.steps + busy(now)
-            return accepted, t, next_wish, opening, steps, lax.select(busy(now), status, now.status)
-
-        accepted, t, wish, opening, steps, status = lanes.kernel(judge)
-        memory = record(memory, Taken(accepted, now.t, reached, now.y, step))
+        kinked = side(now.t, now.y) != side(reached, y)
+        ratio = error_ratio(step.error, allowed(now.y, y))
+        ratio *= jnp.where(kinked, tableau.KINK_BLINDNESS, 1.0)
+        accepted = busy(now) & (ratio <= 1)
+        t, wish = lax.select(accepted, reached, now.t), h * growth(ratio)
+        stuck = (t < end) & (wish <= 4e-16 * t + 1e-30)
+        status = first_failure(
+            jnp.where(accepted, fault(reached, y), 0),
+            failing(stuck & ~every(map(lax.is_finite, y)), Status.NOT_FINITE),
+            failing(stuck, Status.STEP_TOO_SMALL),
+            failing((t < end) & (now.steps + 1 >= limits.max_steps), Status.MAX_STEPS),
+        )
+        opening = lax.select(accepted & (now.t == start) & (t < end), wish, now.opening)
+        status = lax.select(busy(now), status, now.status)
         y, slope = select(accepted, (y, step.slope), (now.y, slope))
-        return Progress(t, y, opening, steps, status), wish, slope, memory
+        after = Progress(t, y, opening, now.steps + busy(now), status)
+        taken = Taken(accepted, now.t, reached, now.y, step)
+        return (after, wish, slope), recorder.note(taken)
+
+    def body(carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        state, note = lanes.kernel(attempt, *carry[0])
+        return state, recorder.keep(carry[1], note)
 
     slope = field(start, progress.y)
     at_start = first_failure(
@@ -97,8 +99,8 @@ def advance(
     )
     progress = progress._replace(status=jnp.where(busy(progress), at_start, progress.status))
     # Far from time zero, a remembered opening step could be too short to move the clock.
-    carry = (progress, jnp.maximum(progress.opening, 1e-12 * start), slope, memory)
-    progress, _, _, memory = lanes.loop(lambda carry: busy(carry[0]), attempt, carry)
+    state = (progress, jnp.maximum(progress.opening, 1e-12 * start), slope)
+    (progress, _, _), memory = lanes.loop(lambda carry: busy(carry[0][0]), body, (state, memory))
     return progress, memory
 
 

@@ -34,7 +34,7 @@ class Sizes(NamedTuple):
 
 
 class System(eqx.Module):
-    """Equations that are smooth between events. Every leaf is a float that may be differentiated."""
+    """Equations that are smooth between events. Every leaf is a float, and has a derivative."""
 
     @abc.abstractmethod
     def initial(self) -> Vector:

@@ -56,7 +56,9 @@ def _batch(
     operands: Arrays, axes: Any, *, forward: Map, backward: Map, split: int, shapes: Any
 ) -> tuple[Arrays, list[int]]:
     size = next(x.shape[a] for x, a in zip(operands, axes, strict=True) if a is not None)
-    leading = [x if a is None else jnp.moveaxis(x, a, 0) for x, a in zip(operands, axes, strict=True)]
+    leading = [
+        x if a is None else jnp.moveaxis(x, a, 0) for x, a in zip(operands, axes, strict=True)
+    ]
     fixed_axes = [None if axis is None else 0 for axis in axes[:split]]
     linear = [
         jnp.broadcast_to(x, (size, *jnp.shape(x))) if axis is None else x

@@ -46,7 +46,12 @@ def settings(
     rules = (
         ("rtol", rtol, "a number from 1e-14 to 0.1", lambda x: 1e-14 <= x <= 0.1),
         ("atol", atol, "a number from 0 to 1", lambda x: 0 <= x <= 1),
-        ("max_steps", max_steps, "a whole number from 1 to 1e8", lambda x: 1 <= x <= 1e8 and x % 1 == 0),
+        (
+            "max_steps",
+            max_steps,
+            "a whole number from 1 to 1e8",
+            lambda x: 1 <= x <= 1e8 and x % 1 == 0,
+        ),
     )
     for name, value, need, holds in rules:
         optional = value is None and name != "rtol"
@@ -68,7 +73,9 @@ def _settings(method: Any, rtol: float, atol: float | None, max_steps: int | Non
         limits = Limits(*jax.device_put(values))
     record = {"method": name, "rtol": float(rtol), "atol": atol, "max_steps": max_steps}
     given = tuple((key, value) for key, value in record.items() if value is not None)
-    return Settings(Method() if name == "fused" else Method(False, solver, max_steps), limits, given)
+    return Settings(
+        Method() if name == "fused" else Method(False, solver, max_steps), limits, given
+    )
 
 
 def fitted_to(

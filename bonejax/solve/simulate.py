@@ -65,7 +65,7 @@ def simulate(
     chosen, solver = columns(layout(scenario), observe), settings(method, rtol, atol, max_steps)
     days, ascending = _days(times)
     names = tuple(column.observable.name for column in chosen)
-    values, status, steps, days = _run(scenario, days, solver.limits, names, solver.method, ascending)
+    values, status, steps = _run(scenario, days, solver.limits, names, solver.method, ascending)
     raise_if_failed("The run failed", scenario, status, values[0])
     return Run(tuple(values), chosen, solver.record, status, days, steps)
 
@@ -85,7 +85,7 @@ def _days(times: Any) -> tuple[Any, bool]:
             f"times[{index}] = {flat[index]:g} is not allowed: a time must be finite and at "
             "least 0. Runs start on day 0; for the state at infinity, use steady_state."
         )
-    return days, bool((flat[:-1] <= flat[1:]).all())
+    return days.copy(), bool((flat[:-1] <= flat[1:]).all())
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4, 5))
@@ -122,9 +122,11 @@ def _run(
 
         values, faults = jax.vmap(at)(times, saved)
         finite = every(jnp.all(jnp.isfinite(value)) for value in values)
-        return values, first_failure(solution.status, faults.max(), failing(~finite, Status.NOT_FINITE))
+        return values, first_failure(
+            solution.status, faults.max(), failing(~finite, Status.NOT_FINITE)
+        )
 
     _, status = report(*jax.lax.stop_gradient((course, times)))
     values, _ = report(*shielded(status != 0, (course, times)))
     shaped = [value.reshape(days.shape) for value in values]
-    return blanked(status != 0, shaped, (scenario, days)), status, solution.steps, days
+    return blanked(status != 0, shaped, (scenario, days)), status, solution.steps

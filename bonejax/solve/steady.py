@@ -71,7 +71,9 @@ def find_rest(scenario: Scenario) -> tuple[Vector, jax.Array]:
     rest = Rest(scenario, {})
     y, scales = rest.initial(), rest.sizes().scales
     if not y:
-        raise InputError("Every state is an accumulator, so there is no steady state. Use simulate.")
+        raise InputError(
+            "Every state is an accumulator, so there is no steady state. Use simulate."
+        )
     # Late days at no simple ratio, so that neither a drift nor a cycle looks constant.
     later = [rest.rates(y, FOREVER * a + b) for a, b in ((1, 0.382), (1.618, 3.1), (2.718, 47.77))]
     moving = (

@@ -1,0 +1,110 @@
+"""An output evaluated at many points, by one compilation whatever their number."""
+
+import functools
+import math
+import os
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from bonejax.analysis.outputs import Labels, Output, evaluate
+from bonejax.analysis.tracing import Traced, trace
+from bonejax.core.scenario import Scenario
+
+# A CPU's chunk must fit its fastest cache. An accelerator needs many lanes to be busy.
+_CPU_CHUNK, _ACCELERATOR_CHUNK = 32, 16_384
+# One call works through chunks until its results reach this size.
+_CALL_BYTES, _CALL_POINTS = 8 * 2**20, 2**15
+_COMPILING = threading.Lock()
+
+
+class Batches:
+    """`output(scenario.replace(...))` for rows of values, one column for each name."""
+
+    def __init__(
+        self, output: Output, scenario: Scenario, names: Sequence[str], chunk_size: int | None
+    ) -> None:
+        found: list[Labels] = []
+
+        def point(scenario: Scenario, values: Sequence[jax.Array]) -> list[jax.Array]:
+            changed = scenario.replace(dict(zip(names, values, strict=True)))
+            arrays, status, labels = evaluate(output, changed)
+            found.append(labels)
+            return [*(jnp.where(status == 0, array, jnp.nan) for array in arrays), status]
+
+        self.function, self.constants = trace(point, scenario, [np.float64(0)] * len(names))
+        self.leaves, self.labels = jax.tree.leaves(scenario), found[0]
+        self.point_bytes = 4 + 8 * sum(math.prod(v.shape) for v in self.labels.variables.values())
+        usual = _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
+        self.chunk_size = chunk_size or usual
+        points = min(_CALL_BYTES // self.point_bytes, _CALL_POINTS)
+        self.capacity = max(points // self.chunk_size, 1) * self.chunk_size
+        self._width = len(names)
+
+    def __call__(self, rows: np.ndarray, device: Any = None) -> list[np.ndarray]:
+        """Each variable at each row, and then the statuses."""
+        device = device or jax.local_devices()[0]
+        pieces = [
+            self._call(rows[i : i + self.capacity], device)
+            for i in range(0, len(rows), self.capacity)
+        ]
+        return (
+            pieces[0]
+            if len(pieces) == 1
+            else [np.concatenate(p) for p in zip(*pieces, strict=True)]
+        )
+
+    def arguments(self, rows: np.ndarray) -> tuple[Any, ...]:
+        """The arguments of `evaluate_chunks` after its first. The last row fills a short chunk."""
+        columns = np.empty((self._width, self.capacity))
+        columns[:, : len(rows)], columns[:, len(rows) :] = rows.T, rows[-1:].T
+        chunks = columns.reshape(self._width, -1, self.chunk_size)
+        return self.constants, self.leaves, chunks, np.int32(-(-len(rows) // self.chunk_size))
+
+    def _call(self, rows: np.ndarray, device: Any) -> list[np.ndarray]:
+        arguments = self.arguments(rows)
+        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)
+        with _COMPILING:
+            compiled = _compiled(self.function, device, *map(_hashable, shapes))
+        results = compiled(*arguments)
+        return [np.asarray(x).reshape(self.capacity, *x.shape[2:])[: len(rows)] for x in results]
+
+
+def _hashable(shapes: Any) -> Any:
+    return tuple(shapes) if isinstance(shapes, list) else shapes
+
+
+@functools.lru_cache(maxsize=64)
+def _compiled(
+    function: Traced, device: Any, constants: Any, leaves: Any, *rest: Any
+) -> Callable[..., Any]:
+    placed = jax.sharding.SingleDeviceSharding(device)
+    work = jax.jit(
+        functools.partial(evaluate_chunks, function), in_shardings=placed, out_shardings=placed
+    )
+    return work.lower(list(constants), list(leaves), *rest).compile(compiler_options())
+
+
+def compiler_options() -> dict[str, Any]:
+    """Options for our own compilations: the widest vectors, unless the user has chosen."""
+    option = "xla_cpu_prefer_vector_width"
+    return {} if option in os.environ.get("XLA_FLAGS", "") else {option: 512}
+
+
+def evaluate_chunks(
+    function: Traced, constants: Any, leaves: Any, chunks: jax.Array, count: jax.Array
+) -> list[jax.Array]:
+    """Apply `function` to the first `count` chunks, each by `vmap`."""
+
+    def fill(i: jax.Array, tables: list[jax.Array]) -> list[jax.Array]:
+        results = jax.vmap(lambda *values: function(constants, leaves, values))(*chunks[:, i])
+        return [table.at[i].set(result) for table, result in zip(tables, results, strict=True)]
+
+    avals: list[Any] = [atom.aval for atom in function.jaxpr.outvars]
+    empty = [jnp.zeros((*chunks.shape[1:], *aval.shape), aval.dtype) for aval in avals]
+    return lax.fori_loop(0, count, fill, empty)

@@ -1,0 +1,119 @@
+"""An output, which is any JAX function of a scenario, as named and labelled arrays."""
+
+import functools
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bonejax.core.declaration import is_traced
+from bonejax.core.scenario import Scenario, is_valid
+from bonejax.errors import InputError
+from bonejax.numerics.linear import every
+from bonejax.solve.angle import pth_angle
+from bonejax.solve.labels import TIME_ATTRIBUTES, attributes
+from bonejax.solve.results import Result, Run
+from bonejax.status import Status, failing, first_failure
+
+Output = Callable[[Scenario], Any]
+
+
+class Variable(NamedTuple):
+    """How one array of an output is labelled."""
+
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    attrs: dict[str, str]
+
+
+class Labels(NamedTuple):
+    """How all of an output is labelled. None of this depends on the parameters' values."""
+
+    variables: dict[str, Variable]
+    coords: dict[str, Any]
+    attrs: dict[str, Any]
+
+
+def name_of(output: Output) -> str:
+    """What an output's array is called."""
+    while isinstance(output, functools.partial):
+        output = output.func
+    name = getattr(output, "__name__", "")
+    return name if name.isidentifier() else "output"
+
+
+def evaluate(output: Output, scenario: Scenario) -> tuple[list[jax.Array], jax.Array, Labels]:
+    """An output's arrays, its status and its labels."""
+    if not callable(output):
+        raise InputError(
+            f"The output comes first, and is a function of a scenario such as bonejax.pth_angle, "
+            f"not {output!r:.80}."
+        )
+    labels, values, statuses = Labels({}, {}, {}), [], []
+
+    def add(name: str, value: Any, dims: tuple[str, ...] | None, attrs: dict[str, str]) -> None:
+        if name in labels.variables or name == "status" or "/" in name or not name:
+            raise InputError(f"An output's entry cannot be named {name!r} here. Rename it.")
+        values.append(jnp.asarray(value, float))
+        shape = values[-1].shape
+        dims = tuple(f"{name}_dim_{i}" for i in range(len(shape))) if dims is None else dims
+        labels.variables[name] = Variable(dims, shape, attrs)
+
+    for path, leaf in _leaves(output(scenario), ()):
+        if isinstance(leaf, Result):
+            statuses.append(jnp.max(leaf.status))
+            labels.attrs.update(leaf._solver)
+            dims = _time_dims(leaf, path, labels.coords)
+            for label, about in leaf._columns:
+                add(
+                    ".".join((*path, label)),
+                    leaf[label],
+                    dims,
+                    attributes(about.unit, about.meaning),
+                )
+            continue
+        name = ".".join(path) or name_of(output)
+        if jnp.iscomplexobj(leaf):
+            add(f"{name}.real", leaf.real, None, {})
+            add(f"{name}.imag", leaf.imag, None, {})
+        else:
+            add(name, leaf, None, attributes("degree", "PTH angle") if output is pth_angle else {})
+    if not any(value.size for value in values):
+        raise InputError("The output returns nothing. Return an array, a dict, or a result.")
+    status = first_failure(
+        failing(~is_valid(scenario), Status.INVALID_PARAMETER),
+        *statuses,
+        failing(~every(jnp.all(jnp.isfinite(value)) for value in values), Status.NOT_FINITE),
+    )
+    return values, status, labels
+
+
+def _leaves(value: Any, path: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], Any]]:
+    if isinstance(value, Result | jax.Array | np.ndarray | np.number | int | float):
+        yield path, value
+    elif isinstance(value, Mapping):
+        for key, entry in value.items():
+            yield from _leaves(entry, (*path, str(key)))
+    elif isinstance(value, list | tuple):
+        keys = getattr(
+            value, "_fields", [f"{'' if path else 'output_'}{i}" for i in range(len(value))]
+        )
+        yield from _leaves(dict(zip(keys, value, strict=True)), path)
+    else:
+        raise InputError(
+            f"An output returns an array, a dict of arrays, or a result, not {value!r:.80}."
+        )
+
+
+def _time_dims(result: Result, path: tuple[str, ...], coords: Any) -> tuple[str, ...] | None:
+    """The dimensions of a result's arrays, with a run's times entered among the coordinates."""
+    if np.ndim(result.status) or (isinstance(result, Run) and is_traced(result.times)):
+        return None
+    if not isinstance(result, Run) or not np.ndim(result.times):
+        return ()
+    shared = "time" not in coords or np.array_equal(coords["time"][1], result.times)
+    name = "time" if shared else ".".join((*path, "time"))
+    coords[name] = (name, np.asarray(result.times), TIME_ATTRIBUTES)
+    return (name,)

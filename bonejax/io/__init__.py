@@ -1,0 +1,1 @@
+"""Files: scenarios, datasets, tables and SBML."""

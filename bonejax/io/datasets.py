@@ -1,0 +1,136 @@
+"""Labelled results on disk, as NetCDF, CSV or Zarr."""
+
+import importlib.metadata
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bonejax.errors import InputError
+from bonejax.io import files
+
+SUFFIXES = (".nc", ".csv", ".zarr")
+_MOST_ROWS = 50_000_000
+
+
+def stamp() -> dict[str, Any]:
+    """The attributes that every stored result carries."""
+    version = importlib.metadata.version("bonejax")
+    return {"format_version": files.FORMAT_VERSION, "bonejax_version": version}
+
+
+def save_dataset(dataset: xr.Dataset, path: files.PathLike) -> None:
+    """Write a dataset in the format that the extension names."""
+    path, dataset = files.require_file(path, SUFFIXES), dataset.assign_attrs(stamp())
+    suffix = path.suffix.lower()
+    if suffix == ".csv":
+        _save_csv(dataset, path)
+        return
+    if suffix == ".zarr" and path.exists():
+        raise InputError(
+            f"{path} exists, and a Zarr store is never overwritten. Choose a new name."
+        )
+    with files.replacing(path) as draft:
+        if suffix == ".nc":
+            dataset.to_netcdf(draft, engine="h5netcdf")
+        else:
+            text = [name for name, each in dataset.variables.items() if each.dtype.kind == "U"]
+            plain = dataset.assign({name: dataset[name].astype(object) for name in text})
+            plain.to_zarr(draft, consolidated=False)
+
+
+def load_dataset(path: Path) -> xr.Dataset:
+    """Open a stored dataset. A Zarr store is read lazily."""
+    suffix = path.suffix.lower()
+    if suffix == ".csv" and not _sidecar(path).exists():
+        raise InputError(
+            f"{path} has no {_sidecar(path).name} beside it, which holds its units and shape. "
+            "For measurements use read_measurements; for any other table, pandas.read_csv."
+        )
+    options: dict[str, Any] = {"decode_timedelta": False, "decode_times": False}
+    try:
+        if suffix == ".csv":
+            dataset = _load_csv(path)
+        elif suffix == ".nc":
+            dataset = xr.load_dataset(path, engine="h5netcdf", **options)
+        else:
+            dataset = xr.open_zarr(path, chunks=None, consolidated=False, **options)
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{path} is damaged, or bonejax did not write it: {error}") from None
+    files.check_version(dataset.attrs.get("format_version"), path)
+    return dataset
+
+
+def as_text(value: Any) -> Any:
+    """A cell that a spreadsheet will not take for a formula."""
+    risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{value}" if risky else value
+
+
+def write_table(table: pd.DataFrame, path: files.PathLike) -> None:
+    """Replace a CSV file, atomically, with a table's columns."""
+    text = {name: column.map(as_text) for name, column in table.items() if column.dtype.kind == "O"}
+    safe = table.assign(**text).rename(columns=as_text)  # type: ignore[misc]
+    with files.replacing(path) as draft:
+        safe.to_csv(draft, index=False)
+
+
+def check_rows(sizes: Any) -> None:
+    """Refuse a table with more rows than a CSV file is good for."""
+    if (rows := math.prod(sizes)) > _MOST_ROWS:
+        raise InputError(
+            f"As CSV this would have {rows:,} rows, and the limit is {_MOST_ROWS:,}. "
+            "Write a .zarr or .nc file instead."
+        )
+
+
+def as_table(dataset: xr.Dataset) -> pd.DataFrame:
+    """A row for each combination of the dimensions, with the coordinates first."""
+    names = [*dataset.coords, *dataset.data_vars]
+    full = {name: dataset[name].variable.set_dims(dict(dataset.sizes)) for name in names}
+    return pd.DataFrame({name: variable.values.ravel() for name, variable in full.items()})
+
+
+def _sidecar(path: Path) -> Path:
+    return path.with_name(path.name + ".json")
+
+
+def _save_csv(dataset: xr.Dataset, path: Path) -> None:
+    """The table stays plain, so that any program reads it. The rest goes in a file beside it."""
+    check_rows(dataset.sizes.values())
+    description = dataset.to_dict(data=False)
+    write_table(as_table(dataset), path)
+    text = json.dumps(description, indent=1, default=lambda array: np.asarray(array).tolist())
+    files.write_text(_sidecar(path), text + "\n")
+
+
+def _load_csv(path: Path) -> xr.Dataset:
+    description = json.loads(_sidecar(path).read_text(encoding="utf-8"))
+    sizes, entries = description["dims"], description["coords"] | description["data_vars"]
+    text = {
+        as_text(n): str for n, entry in entries.items() if np.dtype(entry["dtype"]).kind in "UO"
+    }
+    table = pd.read_csv(
+        path,
+        float_precision="round_trip",
+        dtype=text,
+        keep_default_na=False,
+        na_values=[""],
+        skip_blank_lines=False,
+    )
+    for name, entry in entries.items():
+        column = table[as_text(name)]
+        if as_text(name) in text:
+            column = column.fillna("").map(lambda x: x[1:] if as_text(x[1:]) == x else x)
+        full = xr.Variable(
+            list(sizes), column.to_numpy(entry["dtype"]).reshape(*sizes.values(), 1)[..., 0]
+        )
+        own = full.isel({dim: 0 for dim in sizes if dim not in entry["dims"]})
+        if not own.set_dims(sizes).equals(full):
+            raise ValueError("its rows are no longer in the order in which they were written")
+        entry["data"] = own.transpose(*entry["dims"]).values
+    return xr.Dataset.from_dict(description)

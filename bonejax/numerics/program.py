@@ -1,0 +1,129 @@
+"""A traced function as a flat list of operations, with repeated and unused work removed."""
+
+import collections
+import functools
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import lax
+from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
+
+
+class Operation(NamedTuple):
+    """One primitive, between numbered values."""
+
+    name: str
+    apply: Callable[..., Sequence[Any]]
+    inputs: tuple[int, ...]
+    outputs: tuple[int, ...]
+    scalar: bool  # whether it is plain arithmetic on scalars
+    effectful: bool = False
+
+
+class Program:
+    """`function`, traced at `examples`. Values are numbered, and `known` holds the constants.
+
+    Each division becomes a product with a reciprocal, which other divisions and derivatives then
+    share. With `final`, custom derivative rules are dropped too.
+    """
+
+    def __init__(self, function: Callable[..., Any], *examples: Any, final: bool = False) -> None:
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
+        self.known: dict[int, Any] = {}
+        self.dtypes: list[Any] = []
+        self.operations: list[Operation] = []
+        self._seen: dict[Any, tuple[int, ...]] = {}
+        self._calls = {"jit": "jaxpr", **({"custom_jvp_call": "call_jaxpr"} if final else {})}
+        self._structure = jax.tree.structure(shapes)
+        self.inputs = [self._number(variable.aval) for variable in closed.jaxpr.invars]
+        self.outputs = self._inline(closed, self.inputs)
+        wanted, kept = set(self.outputs), collections.deque[Operation]()
+        for operation in reversed(self.operations):
+            if operation.effectful or not wanted.isdisjoint(operation.outputs):
+                wanted.update(operation.inputs)
+                kept.appendleft(operation)
+        self.operations = list(kept)
+
+    def values(self, *arguments: Any) -> dict[int, Any]:
+        """The constants and these arguments, by number."""
+        return self.known | dict(zip(self.inputs, jax.tree.leaves(arguments), strict=True))
+
+    def result(self, values: dict[int, Any]) -> Any:
+        """The function's result, once every operation has been run on `values`."""
+        return jax.tree.unflatten(self._structure, [values[i] for i in self.outputs])
+
+    def _number(self, aval: Any) -> int:
+        self.dtypes.append(getattr(aval, "dtype", None))
+        return len(self.dtypes) - 1
+
+    def _constant(self, value: Any, aval: Any) -> int:
+        plain = not isinstance(value, jax.Array) and not np.ndim(value)
+        key = (repr(value), aval) if plain else id(value)
+        if key not in self._seen:
+            self._seen[key] = (self._number(aval),)
+            self.known[self._seen[key][0]] = value
+        return self._seen[key][0]
+
+    def _inline(self, closed: Any, inputs: Sequence[int]) -> list[int]:
+        jaxpr = closed.jaxpr
+        numbers = dict(zip(jaxpr.invars, inputs, strict=True))
+        for variable, value in zip(jaxpr.constvars, closed.consts, strict=True):
+            numbers[variable] = self._constant(value, variable.aval)
+
+        def read(atom: Any) -> int:
+            return (
+                self._constant(atom.val, atom.aval) if isinstance(atom, Literal) else numbers[atom]
+            )
+
+        for equation in jaxpr.eqns:
+            results = self._equation(equation, tuple(map(read, equation.invars)))
+            numbers.update(zip(equation.outvars, results, strict=True))
+        return list(map(read, jaxpr.outvars))
+
+    def _equation(self, equation: JaxprEqn, inputs: tuple[int, ...]) -> Sequence[int]:
+        name, params = equation.primitive.name, equation.params
+        if name in self._calls:
+            return self._inline(params[self._calls[name]], inputs)
+        avals: list[Any] = [variable.aval for variable in equation.outvars]
+        scalar = _is_scalar(equation)
+
+        def add(key: Any, apply: Callable[..., Sequence[Any]], *inputs: int) -> tuple[int, ...]:
+            if (key, inputs) not in self._seen or equation.effects:
+                outputs = self._seen[key, inputs] = tuple(map(self._number, avals))
+                effectful = bool(equation.effects)
+                self.operations.append(Operation(name, apply, inputs, outputs, scalar, effectful))
+            return self._seen[key, inputs]
+
+        divides = name == "div" or (name == "integer_pow" and params["y"] == -2)
+        if divides and scalar and avals[0].dtype.kind == "f":
+            (inverse,) = add("reciprocal", lambda x: [1 / x], inputs[-1])
+            factor = inputs[0] if name == "div" else inverse
+            if isinstance(one := self.known.get(factor), int | float) and one == 1:
+                return (inverse,)
+            return add("product", lambda x, y: [lax.mul(x, y)], factor, inverse)
+        return add((name, *params.items()), functools.partial(_bind, equation), *inputs)
+
+
+def run(operations: Iterable[Operation], values: dict[int, Any]) -> dict[int, Any]:
+    """Apply some operations, and add their results to `values`."""
+    for operation in operations:
+        results = operation.apply(*(values[i] for i in operation.inputs))
+        values.update(zip(operation.outputs, results, strict=True))
+    return values
+
+
+def _bind(equation: JaxprEqn, *operands: Any) -> Sequence[Any]:
+    primitive = equation.primitive
+    result = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+    return result if primitive.multiple_results else [result]
+
+
+def _is_scalar(equation: JaxprEqn) -> bool:
+    atoms = (*equation.invars, *equation.outvars)
+    return (
+        all(getattr(atom.aval, "shape", None) == () for atom in atoms)
+        and not equation.effects
+        and next(iter(jaxprs_in_params(equation.params)), None) is None
+    )

@@ -1,0 +1,50 @@
+"""Runs the examples in the docstrings and the docs as tests, each file in an empty folder."""
+
+import doctest
+import os
+
+import pytest
+from sybil import Sybil
+from sybil.parsers import markdown, rest
+
+# Set before JAX and Matplotlib load. Two virtual devices stand in for a machine with several.
+os.environ["MPLBACKEND"] = "Agg"
+os.environ.setdefault("JAX_NUM_CPU_DEVICES", "2")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compilation_cache(tmp_path_factory):
+    """One cache for this run's workers and subprocesses, so that each function compiles once."""
+    import jax  # noqa: PLC0415
+
+    base = tmp_path_factory.getbasetemp()
+    shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+    folder = os.environ.setdefault("BONEJAX_CACHE", str(shared / "compiled"))
+    jax.config.update("jax_compilation_cache_dir", folder)
+
+
+@pytest.fixture(scope="module")
+def empty_folder(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(tmp_path_factory.mktemp("examples"))
+        yield
+
+
+def with_bonejax(namespace):
+    import bonejax  # noqa: PLC0415
+
+    namespace["bj"] = bonejax
+
+
+docstrings = Sybil(
+    [rest.DocTestParser(doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)],
+    patterns=["bonejax/*.py", "bonejax/*/*.py"],
+    setup=with_bonejax,
+    fixtures=["empty_folder"],
+)
+pages = Sybil(
+    [markdown.PythonCodeBlockParser(doctest_optionflags=doctest.ELLIPSIS), markdown.SkipParser()],
+    patterns=["README.md", "docs/*.md"],
+    fixtures=["empty_folder"],
+)
+pytest_collect_file = (docstrings + pages).pytest()
