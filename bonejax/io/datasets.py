@@ -111,23 +111,15 @@ def _save_csv(dataset: xr.Dataset, path: Path) -> None:
 def _load_csv(path: Path) -> xr.Dataset:
     description = json.loads(_sidecar(path).read_text(encoding="utf-8"))
     sizes, entries = description["dims"], description["coords"] | description["data_vars"]
-    text = {
-        as_text(n): str for n, entry in entries.items() if np.dtype(entry["dtype"]).kind in "UO"
-    }
-    table = pd.read_csv(
-        path,
-        float_precision="round_trip",
-        dtype=text,
-        keep_default_na=False,
-        na_values=[""],
-        skip_blank_lines=False,
-    )
+    table = pd.read_csv(path, dtype=str, keep_default_na=False, skip_blank_lines=False)
     for name, entry in entries.items():
-        column = table[as_text(name)]
-        if as_text(name) in text:
-            column = column.fillna("").map(lambda x: x[1:] if as_text(x[1:]) == x else x)
+        cells = table[as_text(name)].tolist()
+        if np.dtype(entry["dtype"]).kind in "UO":
+            cells = [x[1:] if as_text(x[1:]) == x else x for x in cells]
+        else:
+            cells = [float({"": "nan", "True": 1, "False": 0}.get(x, x)) for x in cells]
         full = xr.Variable(
-            list(sizes), column.to_numpy(entry["dtype"]).reshape(*sizes.values(), 1)[..., 0]
+            list(sizes), np.array(cells, entry["dtype"]).reshape(tuple(sizes.values()))
         )
         own = full.isel({dim: 0 for dim in sizes if dim not in entry["dims"]})
         if not own.set_dims(sizes).equals(full):

@@ -1,0 +1,43 @@
+"""Sweep: microseconds a trajectory, each tool at the loosest tolerance that meets the limit."""
+
+import jax
+import numpy as np
+
+import bonejax as bj
+from benchmarks import peers
+from benchmarks import workload as w
+from benchmarks.harness import loosest, race, report, seconds
+
+
+def main():
+    many, few = w.points(16_384), w.points(256)
+    rows, exact = np.stack(list(few.values()), -1), w.reference(few)
+
+    def ours(points):
+        return bj.sweep(w.course, w.SCENARIO, points=points)
+
+    @jax.jit
+    def stock(rows, tolerance):
+        def one(row):
+            return peers.stock_diffrax(
+                w.SCENARIO.replace(dict(zip(few, row, strict=True))), tolerance
+            )
+
+        return jax.vmap(one)(rows)
+
+    first = seconds(lambda: ours(few))
+    error = w.error(w.scaled(ours(few)), exact)
+    assert error <= w.ERROR_LIMIT, error
+    jobs = {"bonejax sweep": lambda: ours(many)}
+    notes = {"bonejax sweep": f"defaults, error {error:.1e}; first call {first:.1f} s"}
+    rivals = {
+        "libRoadRunner": peers.RoadRunner(list(few)),
+        "SciPy LSODA": peers.scipy_lsoda(list(few)),
+        "Diffrax Kvaerno5, vmap": lambda rows, tolerance: np.asarray(stock(rows, tolerance)),
+    }
+    for name, solve in rivals.items():
+        tolerance, error = loosest(lambda t, f=solve: w.error(f(rows, t), exact), w.ERROR_LIMIT)
+        jobs[name] = lambda f=solve, t=tolerance: f(rows, t)
+        notes[name] = f"tolerance {tolerance:.0e}, error {error:.1e}"
+    counts = [len(many["nu"]), *[len(rows)] * len(rivals)]
+    report({n: span / k for (n, span), k in zip(race(jobs).items(), counts, strict=True)}, notes)

@@ -1,0 +1,118 @@
+"""The commands that look at one scenario, and the one that reproduces the paper."""
+
+from pathlib import Path
+
+from bonejax_cli.options import Observe, Out, Plot, ScenarioName, Settings
+
+
+def reproduce(*, out: Path = Path("results")) -> int:
+    """Draw figures 2 to 6 of Buenzli et al. (2012), and check the paper's claims.
+
+    Args:
+        out: The folder for the figures and their numbers.
+    """
+    import matplotlib
+    import pandas as pd
+
+    from bonejax.paper.reproduce import reproduce as reproduce_paper
+    from bonejax_cli.printing import say, show
+
+    matplotlib.use("Agg")
+    claims = reproduce_paper(out, progress=True)
+    rows = [(each.claim, each.value, "yes" if each.holds else "NO") for each in claims]
+    show(pd.DataFrame(rows, columns=["claim", "computed", "holds"]))
+    held = sum(each.holds for each in claims)
+    say(f"{held} of {len(claims)} claims hold. The figures are in {out}")
+    return int(held < len(claims))
+
+
+def parameters(scenario: ScenarioName = "healthy", /, *, settings: Settings = None) -> None:
+    """List a scenario's parameters, with their values, units, ranges and meanings."""
+    import pandas as pd
+
+    from bonejax.core.scenario import declaration
+    from bonejax_cli import parsing, printing
+
+    chosen, rows = parsing.scenario(scenario, settings), []
+    for name, value in chosen.parameters.items():
+        about, numbers = declaration(chosen, name), [f"{x:.8g}" for x in value.ravel().tolist()]
+        listed = ", ".join(numbers if len(numbers) < 5 else [*numbers[:2], "...", numbers[-1]])
+        formula = about.derived and getattr(chosen.model, name) is None
+        meaning = about.meaning + " (derived)" * formula
+        rows.append(
+            (name, f"[{listed}]" if value.ndim else listed, about.unit, about.allowed, meaning)
+        )
+    printing.show(pd.DataFrame(rows, columns=["name", "value", "unit", "allowed", "meaning"]))
+
+
+def simulate(
+    scenario: ScenarioName,
+    /,
+    *,
+    days: float = 365,
+    every: float = 1,
+    observe: Observe = None,
+    settings: Settings = None,
+    out: Out = None,
+    plot: Plot = None,
+    method: str = "fused",
+    rtol: float | None = None,
+    atol: float | None = None,
+    max_steps: int | None = None,
+) -> None:
+    """Run a scenario from day 0.
+
+    Args:
+        days: The last day.
+        every: The days between saved times.
+        method: The solver: fused or kvaerno5.
+        rtol: The relative error allowed in a step.
+        atol: The absolute error allowed, as a fraction of each state's usual size.
+        max_steps: The step limit.
+    """
+    import bonejax as bj
+    from bonejax.io.datasets import as_table
+    from bonejax.solve.settings import RTOL
+    from bonejax_cli import parsing, printing
+
+    chosen, times = parsing.scenario(scenario, settings), parsing.days(days, every)
+    names = parsing.names(observe)
+    printing.check_targets(out, plot)
+    rtol = RTOL if rtol is None else rtol
+    run = bj.simulate(
+        chosen, times, observe=names, method=method, rtol=rtol, atol=atol, max_steps=max_steps
+    )
+    if out:
+        printing.save(run.to_xarray(), chosen, out)
+    else:
+        printing.show(as_table(run.to_xarray().drop_vars("status")))
+    printing.draw(plot, lambda: bj.plot.trajectory(run, observe=names))
+
+
+def steady(
+    scenario: ScenarioName,
+    /,
+    *,
+    observe: Observe = None,
+    settings: Settings = None,
+    out: Out = None,
+    plot: Plot = None,
+) -> None:
+    """Find the state that health relaxes to under a scenario's final inputs."""
+    import pandas as pd
+
+    import bonejax as bj
+    from bonejax_cli import parsing, printing
+
+    chosen = parsing.scenario(scenario, settings)
+    printing.check_targets(out, plot)
+    rest = bj.steady_state(chosen, observe=parsing.names(observe))
+    dataset, eigenvalues = rest.to_xarray(), rest.eigenvalues.tolist()
+    listed = ", ".join(f"{z.real:.7g}" + f"{z.imag:+.7g}i" * bool(z.imag) for z in eigenvalues)
+    if out:
+        printing.save(dataset.assign_attrs(eigenvalues=listed), chosen, out)
+    else:
+        rows = [(name, float(rest[name]), dataset[name].attrs.get("units", "")) for name in rest]
+        printing.show(pd.DataFrame(rows, columns=["name", "value", "unit"]))
+        print(f"\nThe state is stable. Its eigenvalues, per day: {listed}")
+    printing.draw(plot, lambda: bj.plot.steady_state(rest))

@@ -1,0 +1,85 @@
+"""From the text of arguments to the objects that the verbs take."""
+
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import bonejax as bj
+from bonejax.errors import unknown
+from bonejax.io.scenario_file import load_scenario
+
+_PRESETS: dict[str, Callable[[], dict[str, bj.Intervention]]] = {
+    "healthy": dict,
+    "prostate-cancer": lambda: {"cancer": bj.ProstateCancer()},
+    "continuous-pth": lambda: {"pth": bj.Infusion("PTH", rate=400)},
+}
+_MOST_TIMES = 10**6
+
+
+def scenario(name: str, settings: Sequence[str] | None) -> bj.Scenario:
+    """A preset or a file, with each `--set` applied."""
+    if name in _PRESETS:
+        chosen = bj.Scenario(bj.Buenzli2012(), **_PRESETS[name]())
+    elif Path(name).suffix or Path(name).exists():
+        chosen = load_scenario(name)
+    else:
+        raise bj.InputError(f"{unknown('scenario', name, _PRESETS)} Or give a TOML file.")
+    return chosen.replace(
+        {key: _value(key, text) for key, text in pairs("--set", settings, "nu=0.6")}
+    )
+
+
+def _value(name: str, text: str) -> Any:
+    if text.lower() == "none":
+        return None
+    if text.startswith("[") and text.endswith("]"):
+        return [number(part, f"--set {name}") for part in text[1:-1].split(",")]
+    return number(text, f"--set {name}")
+
+
+def pairs(flag: str, texts: Sequence[str] | None, example: str) -> Iterator[tuple[str, str]]:
+    """Each NAME=VALUE of a repeated flag. A name may come only once."""
+    seen = set()
+    for text in texts or ():
+        name, equals, value = (part.strip() for part in text.partition("="))
+        if not (name and equals and value):
+            raise bj.InputError(f"Cannot read {flag} {text}. Write it like {flag} {example}.")
+        if name in seen:
+            raise bj.InputError(f"{flag} {name} is given twice. Give it once.")
+        seen.add(name)
+        yield name, value
+
+
+def number(text: str, where: str) -> float:
+    """A number from an argument."""
+    try:
+        return float(text.replace("−", "-"))
+    except ValueError:
+        raise bj.InputError(
+            f"{where}: {text!r} is not a number. Use a decimal point, and no unit."
+        ) from None
+
+
+def names(texts: Sequence[str] | None) -> list[str] | None:
+    """The names in a repeated flag, each of which may be a list with commas."""
+    return [
+        name.strip() for text in texts or () for name in text.split(",") if name.strip()
+    ] or None
+
+
+def days(last: float, every: float) -> np.ndarray:
+    """Day 0, every so many days, and the last day."""
+    if not 0 <= last < np.inf:
+        raise bj.InputError(f"--days {last:g} is not allowed: it must be finite and at least 0.")
+    if not 0 < every < np.inf:
+        raise bj.InputError(f"--every {every:g} is not allowed: it must be finite and above 0.")
+    if last / every > _MOST_TIMES:
+        raise bj.InputError(
+            f"--days {last:g} --every {every:g} is over the limit of {_MOST_TIMES:,} times. "
+            "Raise --every."
+        )
+    # Rounded, so that three steps of 0.1 are written as 0.3.
+    regular = [float(f"{i * every:.15g}") for i in range(int(np.ceil(last / every - 1e-9)))]
+    return np.array([*regular, last])

@@ -1,0 +1,58 @@
+"""Where a command's results go: files, or a table on standard output."""
+
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+import bonejax as bj
+from bonejax.io import datasets, files
+from bonejax.io.scenario_file import scenario_text
+
+_FIGURES = (".png", ".pdf", ".svg")
+
+
+def check_targets(out: Path | None, plot: Path | None = None) -> None:
+    """Refuse a file that cannot be written, before the work starts."""
+    if out is not None:
+        files.require_file(out, datasets.SUFFIXES)
+    if plot is not None:
+        files.require_file(plot, _FIGURES)
+
+
+def say(message: str) -> None:
+    """A message, which stays out of any table that is piped on."""
+    print(message, file=sys.stderr)
+
+
+def show(table: pd.DataFrame) -> None:
+    """Print a table in plain columns: text to the left, and numbers to the right."""
+    columns = []
+    for name, values in table.items():
+        cells = [str(name), *(f"{x:.7g}" if isinstance(x, float) else str(x) for x in values)]
+        align, width = str.rjust if values.dtype.kind in "fiu" else str.ljust, max(map(len, cells))
+        columns.append([align(cell, width) for cell in cells])
+    print("\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True)))
+
+
+def save(dataset: xr.Dataset, scenario: bj.Scenario, out: Path) -> None:
+    """Write a result with the scenario that gave it."""
+    datasets.save_dataset(dataset.assign_attrs(scenario=scenario_text(scenario)), out)
+    say(f"Wrote {out}")
+
+
+def draw(plot: Path | None, drawing: Callable[[], Any]) -> None:
+    """Call a plotting function and save its figure, if one was asked for."""
+    if plot is None:
+        return
+    import matplotlib
+    import numpy as np
+
+    from bonejax.plot.style import save_figure
+
+    matplotlib.use("Agg")
+    save_figure(np.ravel(drawing())[0].figure, plot)
+    say(f"Wrote {plot}")

@@ -1,0 +1,72 @@
+import jax
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import bonejax as bj
+from bonejax.io.scenario_file import parse_scenario, scenario_text
+
+TEXT = """# Größe in µg
+[model]
+type = "Buenzli2012"
+nu = 0.6
+
+[interventions.cancer]
+type = "ProstateCancer"
+t_Wnt = 150
+"""
+
+
+@settings(derandomize=True, deadline=None, max_examples=20, database=None)
+@given(st.floats(0, 1), st.floats(-1e300, 1e300), st.floats(0, 1e3))
+def test_every_value_survives_exactly(nu, rate, start):
+    scenario = bj.Scenario(
+        bj.Buenzli2012(nu=nu, A_OBa=0.2),
+        z=bj.Infusion("OPG", rate=rate, start=start),
+        a=bj.Perturbation("P_OBp", factor=2),
+    ).replace({"initial.OBp": start})
+    loaded = parse_scenario(scenario_text(scenario), "text")
+    assert jax.tree.structure(loaded) == jax.tree.structure(scenario)
+    np.testing.assert_array_equal(jax.tree.leaves(loaded), jax.tree.leaves(scenario))
+
+
+def test_a_derived_rate_stays_a_formula(tmp_path):
+    bj.Scenario(bj.Buenzli2012()).save(tmp_path / "case.toml")
+    loaded = bj.load(tmp_path / "case.toml").replace({"nu": 0.25})
+    assert loaded["P_OBp"] == pytest.approx(0.06602273 / 2)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+@pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
+def test_as_editors_save_it(tmp_path, encoding, line_end):
+    (tmp_path / "case.toml").write_bytes(TEXT.replace("\n", line_end).encode(encoding))
+    scenario = bj.load(tmp_path / "case.toml")
+    assert (scenario["nu"], scenario["cancer.t_Wnt"]) == (0.6, 150)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("t_Wnt", "t_wnt", r"case.toml.*interventions.cancer.*Did you mean 't_Wnt'"),
+        ("[model]", "[modle]", "Did you mean 'model'"),
+        ("ProstateCancer", "ProstateCanser", "Did you mean 'ProstateCancer'"),
+        ('"ProstateCancer"\nt_Wnt = 150', '"Infusion"', "needs a value for ligand and rate"),
+        ('type = "Buenzli2012"', "", "needs a type"),
+        ("0.6", "1.6", "nu = 1.6.*at most 1"),
+        ("0.6", '"0.6"', "not a number"),
+        ("0.6", "true", "not a number"),
+        ("0.6", "0,6", "line 4.*decimal point"),
+        ("[model]", "format_version = 2\n[model]", "version 2.*upgrade"),
+    ],
+)
+def test_a_mistake_is_named(old, new, message):
+    with pytest.raises(bj.InputError, match=message):
+        parse_scenario(TEXT.replace(old, new), "case.toml")
+
+
+def test_a_huge_file_is_refused(tmp_path):
+    with (tmp_path / "case.toml").open("wb") as file:
+        file.truncate(10**8)
+    with pytest.raises(bj.InputError, match="limit of 10 MB"):
+        bj.load(tmp_path / "case.toml")
