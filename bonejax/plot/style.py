@@ -1,0 +1,100 @@
+"""What every plot shares: axes, labels, colours and saving."""
+
+import re
+from typing import Any
+
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from bonejax.errors import InputError
+from bonejax.io import files
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+BLUE, RED, GREEN, PURPLE = COLOURS[:4]
+GREY = "#777777"
+# Keywords for any text that a user wrote, so that "$5 to $10" is not read as a formula.
+PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+SUFFIXES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff", ".webp")
+
+_DASHES = ("-", "--", ":", "-.")
+_UNLABELLED = re.compile(r"_child\d+|_nolegend_")
+
+
+def colour(index: int) -> str:
+    """The colour of a plot's series, counted from zero."""
+    return COLOURS[index % len(COLOURS)]
+
+
+def line_style(index: int) -> dict[str, Any]:
+    """A series' colour, and dashes that change each time the colours run out."""
+    return {"color": colour(index), "linestyle": _DASHES[index // len(COLOURS) % len(_DASHES)]}
+
+
+def panels(count: int, *, sharex: bool = False) -> list[Axes]:
+    """A column of axes in a new figure, which `pyplot.show` and notebooks display."""
+    from matplotlib import pyplot  # noqa: PLC0415 - slow to import, and needless for files
+
+    figure = pyplot.figure(figsize=(6.4, 2.0 + 1.7 * count), layout="constrained")
+    return list(figure.subplots(count, sharex=sharex, squeeze=False)[:, 0])
+
+
+def axes(ax: Axes | None) -> Axes:
+    """The axes given, or new ones."""
+    if ax is None:
+        return panels(1)[0]
+    if not isinstance(ax, Axes):
+        raise InputError(f"ax takes one Matplotlib Axes, or None, not {ax!r:.80}.")
+    return ax
+
+
+def unit_of(variable: xr.DataArray) -> str:
+    """A variable's unit. A pure number has none."""
+    unit = str(variable.attrs.get("units", ""))
+    return "" if unit == "1" else unit
+
+
+def with_unit(text: str, unit: str) -> str:
+    """Text with its unit in brackets, if it has one."""
+    return f"{text} ({unit})" if unit else text
+
+
+def label(variable: xr.DataArray) -> str:
+    """An axis label from a variable's attributes, such as "time (day)"."""
+    return with_unit(str(variable.attrs.get("long_name", variable.name)), unit_of(variable))
+
+
+def label_axes(ax: Axes, x: str | None = None, y: str | None = None) -> None:
+    """Label either axis, or both, as plain text."""
+    if x is not None:
+        ax.set_xlabel(x, **PLAIN)
+    if y is not None:
+        ax.set_ylabel(y, **PLAIN)
+
+
+def labelled(ax: Axes) -> list[Any]:
+    """What has been drawn with a label. Matplotlib's own list drops any that start with `_`."""
+    drawn = [*ax.lines, *ax.collections, *ax.patches, *ax.containers]
+    return [a for a in drawn if a.get_label() and not _UNLABELLED.fullmatch(str(a.get_label()))]
+
+
+def legend(ax: Axes, **options: Any) -> None:
+    """A legend of everything that has a label, as plain text."""
+    handles = labelled(ax)
+    box = ax.legend(handles, ["entry"] * len(handles), **{"frameon": False, **options})
+    for text, handle in zip(box.get_texts(), handles, strict=True):
+        text.set(text=handle.get_label(), **PLAIN)
+
+
+def save_figure(figure: Figure, path: files.PathLike, *more: files.PathLike) -> None:
+    """Write a figure atomically, in the format that each extension names, and close it."""
+    try:
+        for target in [files.require_file(each, SUFFIXES) for each in (path, *more)]:
+            with files.replacing(target) as draft:
+                figure.savefig(draft, format=target.suffix[1:].lower())
+    finally:
+        if figure.canvas.manager is not None:
+            from matplotlib import pyplot  # noqa: PLC0415 - loaded already, as it owns the figure
+
+            pyplot.close(figure)
