@@ -96,9 +96,13 @@ def _keywords(cls: type[Part]) -> list[str]:
     return ["**" if a.kind is a.VAR_KEYWORD else a.name for a in arguments]
 
 
-@functools.cache
 def declarations(cls: type[Part]) -> dict[str, Declaration]:
     """A class's parameters, by name."""
+    return _declarations(cls)
+
+
+@functools.cache
+def _declarations(cls: type[Part]) -> dict[str, Declaration]:
     fields = dataclasses.fields(cls)
     return {f.name: f.metadata["declaration"] for f in fields if "declaration" in f.metadata}
 

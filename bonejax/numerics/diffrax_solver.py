@@ -13,8 +13,9 @@ from bonejax.numerics.lanes import Lanes
 
 
 class _Interpolation(diffrax.AbstractLocalInterpolation):
-    t0: Any
-    t1: Any
+    # Diffrax declares these two as abstract variables, which mypy reads as class variables.
+    t0: Any  # type: ignore[misc]
+    t1: Any  # type: ignore[misc]
     y0: Any
     y1: Any
     bends: tuple[Any, ...]

@@ -65,7 +65,9 @@ def reverse_step(
     def gather(state: Any) -> Any:
         row, sums = state
         fraction = (take(saves[0], row) - start) / h
-        weigh = jax.linear_transpose(lambda ends: interpolate(*ends, fraction), sums)
+        weigh = jax.linear_transpose(
+            lambda ends: interpolate(ends[0], ends[1], ends[2], fraction), sums
+        )
         more = jax.tree.map(jnp.add, sums, weigh(tuple(take(saves[1], row)))[0])
         return row - due(state), select(due(state), more, sums)
 

@@ -109,14 +109,14 @@ def _curve(taken: Taken) -> tuple[Any, ...]:
 
 def _save(lanes: Lanes, times: jax.Array, memory: Any, curve: tuple[Any, ...]) -> Any:
     """Interpolate to each time that a step has passed."""
-    start, reached, pace, shape = curve
+    start, reached, pace, (y0, y1, bends) = curve
 
     def due(memory: Any) -> jax.Array:
         return memory[2] <= reached
 
     def write(memory: Any) -> Any:
         table, row, time = memory
-        y = interpolate(*shape, (time - start) * pace)
+        y = interpolate(y0, y1, bends, (time - start) * pace)
         # A lane with nothing due writes rubbish to its next row, which it will write again later.
         table = put(table, row, jnp.stack(y))
         row += due(memory)

@@ -13,6 +13,9 @@ from bonejax.numerics.stepping import Progress, faults
 from bonejax.numerics.system import System
 from bonejax.status import Status, failing, first_failure
 
+# Diffrax interpolates Kvaerno5 with a cubic, which is several times less accurate than its steps.
+_CUBIC_MARGIN = 0.25
+
 
 class Stock(NamedTuple):
     """A Diffrax solver, and the step limit that Diffrax needs at compile time."""
@@ -40,7 +43,7 @@ def advance(
     """Solve until `end` or a failure, and fill the rows of `table` whose times are passed."""
     start, sizes = progress.t, system.sizes()
     # In these units each state is of order one, and so is a derivative that matters.
-    blocks = [1.0, *(jnp.where(weight > 0, weight, 1.0) for weight in sizes.weights)]
+    blocks: list[Any] = [1.0, *(jnp.where(weight > 0, weight, 1.0) for weight in sizes.weights)]
     units = jnp.stack([block * scale for block in blocks for scale in sizes.scales])
     atol = jnp.stack(absolute_tolerances(sizes, limits)) / jnp.stack(sizes.scales)
     atol = jnp.append(atol, jnp.full(len(units) - len(atol), 1e-3 * limits.rtol + 1e-14))
@@ -64,17 +67,18 @@ def advance(
     running = (status == 0) & (start < end)
     t0, t1 = jnp.where(running, start, 0.0), jnp.where(running, end, 0.0)
     wanted = [diffrax.SubSaveAt(ts=jnp.fmin(jnp.fmax(times, t0), t1)), diffrax.SubSaveAt(t1=True)]
+    margin = _CUBIC_MARGIN if method.solver is None else 1.0
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(field),
-        method.solver or _kvaerno5(limits.rtol),
+        method.solver or _kvaerno5(margin * limits.rtol),
         t0,
         t1,
         progress.opening,
         z,
         saveat=diffrax.SaveAt(subs=wanted),
         stepsize_controller=diffrax.PIDController(
-            rtol=limits.rtol,
-            atol=atol,
+            rtol=margin * limits.rtol,
+            atol=margin * atol,
             norm=optx.max_norm,
             dtmin=1e-18 * t1,
             force_dtmin=False,

@@ -21,7 +21,8 @@ ERROR = _TABLEAU.b_error
 # estimate understates by as much the error from a kink that comes before the first stage.
 KINK_BLINDNESS = float(abs(_TABLEAU.b_sol[0] / ERROR[0]))
 
-_A = np.diag(_TABLEAU.a_diagonal) + np.array([np.pad(r, (0, 7 - len(r))) for r in ((), *LOWER)])
+_A = np.diag(_TABLEAU.a_diagonal)
+_A[1:] += np.array([np.pad(row, (0, 7 - len(row))) for row in LOWER])
 _C = _A.sum(axis=1)
 # Weights on the seven slopes have order four if they meet these five conditions. The sixth row
 # leaves out the sixth slope, which nearly repeats the last. That leaves one more to choose.

@@ -37,8 +37,7 @@ def columns(layout: Layout, observe: str | Sequence[str] | None) -> tuple[Column
     return tuple(Column(label, known[resolve(label, known)]) for label in labels)
 
 
-def _static() -> Any:
-    return dataclasses.field(metadata={"static": True})
+_STATIC = {"static": True}
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -46,8 +45,9 @@ class Result:
     """Observables by name, and a status."""
 
     _values: tuple[jax.Array, ...]
-    _columns: tuple[Column, ...] = _static()
-    _solver: tuple[tuple[str, Any], ...] = _static()  # its settings, for the files that hold this
+    _columns: tuple[Column, ...] = dataclasses.field(metadata=_STATIC)
+    # The solver's settings, for the files that hold this result.
+    _solver: tuple[tuple[str, Any], ...] = dataclasses.field(metadata=_STATIC)
     status: jax.Array
 
     @property
@@ -127,7 +127,7 @@ class SteadyState(Result):
     """
 
     _jacobian: jax.Array
-    _accumulators: tuple[str, ...] = _static()
+    _accumulators: tuple[str, ...] = dataclasses.field(metadata=_STATIC)
 
     @property
     def stable(self) -> jax.Array:
