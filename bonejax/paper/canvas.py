@@ -47,7 +47,7 @@ def turnover_axes(ax: Axes, limit: float) -> None:
     ax.set(xlim=(0, limit), ylim=(0, limit), aspect="equal")
     ax.set(xlabel="Resorption (%/day)", ylabel="Formation (%/day)")
     ax.locator_params(nbins=5, steps=[1, 2, 5, 10])
-    for x, y, text in ((0.72, 0.84, "gain"), (0.86, 0.72, "loss")):
+    for x, y, text in ((0.8, 0.94, "gain"), (0.94, 0.82, "loss")):
         ax.text(x, y, text, color=GREY, ha="center", style="italic", transform=ax.transAxes)
 
 

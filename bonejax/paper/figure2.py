@@ -71,4 +71,4 @@ def check(table: pd.DataFrame) -> list[Claim]:
 
 
 def _balanced(nu: float) -> float:
-    return float(bj.Scenario(bj.Buenzli2012(nu=nu, OBp_sat=_OBP_SAT))["P_OBp"])
+    return float(bj.Scenario(bj.Buenzli2012()).replace({"nu": nu, "OBp_sat": _OBP_SAT})["P_OBp"])

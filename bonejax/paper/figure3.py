@@ -62,7 +62,7 @@ def draw(table: pd.DataFrame) -> Figure:
         ax.set_title(f"({name})  ν = {nu:g}, OBp_sat = {OBp_sat:g} pM")
         ax.plot(*rows.loc["proliferation"].values.T, color=BLUE, label="P_OBp varies")
         for origin, label in zip(
-            _ORIGINS, (f"PTH infusion, 0 to {_INFUSIONS[-1]:.0f} pM/day", None), strict=True
+            _ORIGINS, (f"PTH, 0 to {_INFUSIONS[-1]:.0f} pM/day", None), strict=True
         ):
             ax.plot(*rows.loc[origin].values.T, color=RED, label=label)
         points = rows.drop(["proliferation", *_ORIGINS])
@@ -72,7 +72,7 @@ def draw(table: pd.DataFrame) -> Figure:
             note(ax, point, x, y, shifts.get(point, (-2, 8)))
         if name == "c":
             _mark_angle(ax, rows.loc["PTH from normal"].values)
-    axes[0].legend(loc="upper left", borderaxespad=0)
+    axes[0].legend(loc="upper left")
     return figure
 
 

@@ -12,6 +12,8 @@ from bonejax.plot.selection import by_unit, choose, group_label, needs_log, peak
 from bonejax.solve.results import Run
 
 _USUAL = ("OBp", "OBa", "OCa", "BV_change")
+# A figure of our own has room for a legend that hides no line.
+_BESIDE = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
 
 
 def trajectory(
@@ -48,7 +50,7 @@ def trajectory(
         if needs_log(group):
             panel.set_yscale("log", nonpositive="mask")
         style.label_axes(panel, y=group_label(group))
-        style.legend(panel)
+        style.legend(panel, **(_BESIDE if ax is None else {}))
     style.label_axes(column[-1], x=style.label(time))
     return column[-1]
 

@@ -55,6 +55,8 @@ def steady_state(
         _bars(panel, [group], [1.0])
         if needs_log(group):
             panel.set_xscale("log")
+        else:
+            panel.locator_params("x", nbins=5)  # small values make long tick labels
         style.label_axes(panel, x=group_label(group))
     return column[-1]
 

@@ -75,7 +75,7 @@ def label_axes(ax: Axes, x: str | None = None, y: str | None = None) -> None:
 
 def labelled(ax: Axes) -> list[Any]:
     """What has been drawn with a label. Matplotlib's own list drops any that start with `_`."""
-    drawn = [*ax.lines, *ax.collections, *ax.patches, *ax.containers]
+    drawn: list[Any] = [*ax.lines, *ax.collections, *ax.patches, *ax.containers]
     return [a for a in drawn if a.get_label() and not _UNLABELLED.fullmatch(str(a.get_label()))]
 
 
