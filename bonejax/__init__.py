@@ -26,15 +26,28 @@ from bonejax.tuning import tune
 if TYPE_CHECKING:
     from bonejax import plot
     from bonejax.analysis.sweep import sweep
+    from bonejax.fitting.fit import fit
+    from bonejax.fitting.result import Fit
+    from bonejax.fitting.target import Target
+    from bonejax.io.measurements import read_measurements
     from bonejax.loading import load
 
 jax.config.update("jax_enable_x64", True)
 
 # These need xarray, pandas or Matplotlib, which take seconds to import, so they load on first use.
-_LAZY = {"load": "loading", "plot": "plot", "sweep": "analysis.sweep"}
+_LAZY = {
+    "Fit": "fitting.result",
+    "Target": "fitting.target",
+    "fit": "fitting.fit",
+    "read_measurements": "io.measurements",
+    "load": "loading",
+    "plot": "plot",
+    "sweep": "analysis.sweep",
+}
 
 __all__ = [
     "Buenzli2012",
+    "Fit",
     "FusedKvaerno",
     "Infusion",
     "InputError",
@@ -49,11 +62,14 @@ __all__ = [
     "State",
     "Status",
     "SteadyState",
+    "Target",
     "Terms",
+    "fit",
     "load",
     "parameter",
     "plot",
     "pth_angle",
+    "read_measurements",
     "simulate",
     "steady_state",
     "sweep",

@@ -3,12 +3,13 @@
 from typing import Any
 
 from bonejax.errors import InputError
+from bonejax.fitting.storage import load_fit
 from bonejax.io import datasets, files
 from bonejax.io.scenario_file import load_scenario
 
 
 def load(path: files.PathLike) -> Any:
-    """Open a scenario (`.toml`), or a dataset (`.nc`, `.csv`, `.zarr`).
+    """Open a scenario (`.toml`), a dataset (`.nc`, `.csv`, `.zarr`), or a fit's folder.
 
     >>> bj.Scenario(bj.Buenzli2012(nu=0.3)).save("case.toml")
     >>> bj.load("case.toml")
@@ -21,4 +22,6 @@ def load(path: files.PathLike) -> Any:
         return load_scenario(path)
     if path.suffix.lower() in datasets.SUFFIXES:
         return datasets.load_dataset(path)
-    raise InputError(f"Cannot tell what {path} is. load opens .toml, .nc, .csv and .zarr.")
+    if path.is_dir() or path.suffix.lower() == ".json":
+        return load_fit(path)
+    raise InputError(f"Cannot tell what {path} is. load opens .toml, .nc, .csv, .zarr and fits.")

@@ -1,5 +1,6 @@
 """The `bonejax` command. It sits outside the package, so that `--help` need not load JAX."""
 
+import gc
 import importlib.metadata
 import os
 import sys
@@ -9,7 +10,7 @@ from typing import Any
 
 import cyclopts
 
-from bonejax_cli import basics
+from bonejax_cli import basics, fitting
 
 app = cyclopts.App(
     name="bonejax",
@@ -19,7 +20,7 @@ app = cyclopts.App(
     default_parameter=cyclopts.Parameter(negative=()),
     result_action="return_value",
 )
-for command in (basics.reproduce, basics.parameters, basics.simulate, basics.steady):
+for command in (basics.reproduce, basics.parameters, basics.simulate, basics.steady, fitting.fit):
     app.command(command)
 
 
@@ -43,6 +44,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _run(command: Any, bound: Any) -> int:
+    os.environ["MPLBACKEND"] = "Agg"  # figures only ever go to files
+    # Importing and tracing make millions of objects that all stay, so collecting often is wasted.
+    gc.set_threshold(100_000, 50, 100)
     import bonejax as bj
 
     bj.tune()

@@ -11,16 +11,14 @@ def reproduce(*, out: Path = Path("results")) -> int:
     Args:
         out: The folder for the figures and their numbers.
     """
-    import matplotlib
     import pandas as pd
 
     from bonejax.paper.reproduce import reproduce as reproduce_paper
     from bonejax_cli.printing import say, show
 
-    matplotlib.use("Agg")
     claims = reproduce_paper(out, progress=True)
-    rows = [(each.claim, each.value, "yes" if each.holds else "NO") for each in claims]
-    show(pd.DataFrame(rows, columns=["claim", "computed", "holds"]))
+    rows = [("yes" if each.holds else "NO", each.claim, each.value) for each in claims]
+    show(pd.DataFrame(rows, columns=["holds", "claim", "computed"]))
     held = sum(each.holds for each in claims)
     say(f"{held} of {len(claims)} claims hold. The figures are in {out}")
     return int(held < len(claims))
@@ -86,7 +84,7 @@ def simulate(
         printing.save(run.to_xarray(), chosen, out)
     else:
         printing.show(as_table(run.to_xarray().drop_vars("status")))
-    printing.draw(plot, lambda: bj.plot.trajectory(run, observe=names))
+    printing.draw(plot, bj.plot.trajectory, run, observe=names)
 
 
 def steady(
@@ -115,4 +113,4 @@ def steady(
         rows = [(name, float(rest[name]), dataset[name].attrs.get("units", "")) for name in rest]
         printing.show(pd.DataFrame(rows, columns=["name", "value", "unit"]))
         print(f"\nThe state is stable. Its eigenvalues, per day: {listed}")
-    printing.draw(plot, lambda: bj.plot.steady_state(rest))
+    printing.draw(plot, bj.plot.steady_state, rest)

@@ -1,5 +1,6 @@
 """From the text of arguments to the objects that the verbs take."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 
 import bonejax as bj
+from bonejax.core.layout import resolve
 from bonejax.errors import unknown
 from bonejax.io.scenario_file import load_scenario
 
@@ -26,9 +28,12 @@ def scenario(name: str, settings: Sequence[str] | None) -> bj.Scenario:
         chosen = load_scenario(name)
     else:
         raise bj.InputError(f"{unknown('scenario', name, _PRESETS)} Or give a TOML file.")
-    return chosen.replace(
-        {key: _value(key, text) for key, text in pairs("--set", settings, "nu=0.6")}
-    )
+    return chosen.replace(changes(settings))
+
+
+def changes(settings: Sequence[str] | None) -> dict[str, Any]:
+    """The values of each `--set`, by name."""
+    return {name: _value(name, text) for name, text in pairs("--set", settings, "nu=0.6")}
 
 
 def _value(name: str, text: str) -> Any:
@@ -83,3 +88,54 @@ def days(last: float, every: float) -> np.ndarray:
     # Rounded, so that three steps of 0.1 are written as 0.3.
     regular = [float(f"{i * every:.15g}") for i in range(int(np.ceil(last / every - 1e-9)))]
     return np.array([*regular, last])
+
+
+def spans(flag: str, texts: Sequence[str] | None, example: str) -> dict[str, Any]:
+    """Each NAME=A:B of a repeated flag, as numbers, with any last `log` or `linear` as it is."""
+    result = {}
+    for name, text in pairs(flag, texts, example):
+        parts = [part.strip() for part in text.split(":")]
+        words = [parts.pop()] if parts[-1] in ("log", "linear") else []
+        numbers = [number(part, f"{flag} {name}") for part in parts]
+        if len(numbers) != len(example.split(":")) and (words or len(numbers) != 1):
+            raise bj.InputError(
+                f"Cannot read {flag} {name}={text}. Write it like {flag} {example}."
+            )
+        result[name] = (*numbers, *words) if len(numbers) > 1 else numbers[0]
+    return result
+
+
+def output(text: str) -> Callable[[bj.Scenario], Any]:
+    """`pth_angle`; an observable at rest; or one on a day, as `OBp@365` or `OBp@0:364:7`."""
+    name, at, when = (part.strip() for part in text.partition("@"))
+    if text == "pth_angle":
+        return bj.pth_angle
+    parts = [number(part, text) for part in when.split(":")] if at else [np.inf]
+    if len(parts) not in (1, 3) or not 0 <= parts[0] <= parts[len(parts) // 2]:
+        raise bj.InputError(f"Cannot read the days in {text}. Write {name}@365, or {name}@0:364:7.")
+    times = parts[0] if len(parts) == 1 else parts[0] + days(parts[1] - parts[0], parts[2])
+
+    def observed(scenario: bj.Scenario) -> Any:
+        resolve(name, ["pth_angle", *scenario.observables], "output")
+        if parts == [np.inf]:
+            return bj.steady_state(scenario, observe=name)
+        return bj.simulate(scenario, times, observe=name)
+
+    return observed
+
+
+def target(text: str) -> Any:
+    """OUTPUT=VALUE, OUTPUT<VALUE or OUTPUT>VALUE, and perhaps :SIGMA. CONDITION: may come first."""
+    found = re.fullmatch(r"(?:([^@]+):)?([^=<>]+)([=<>])=?([^:]+)(?::(.+))?", text)
+    if found is None:
+        raise bj.InputError(f"Cannot read --target {text}. Write it like --target pth_angle=-4.5.")
+    condition, name, relation, value, sigma = found.groups()
+    result = output(name := name.strip())
+
+    def array(scenario: bj.Scenario) -> Any:
+        return result(scenario)[name.partition("@")[0].strip()]
+
+    array.__name__ = re.sub(r"\W", "_", name)
+    goal = {{"=": "value", "<": "below", ">": "above"}[relation]: number(value, "--target")}
+    function = result if result is bj.pth_angle else array
+    return bj.Target(function, sigma=number(sigma or "1", "--target"), condition=condition, **goal)

@@ -11,8 +11,7 @@ import xarray as xr
 import bonejax as bj
 from bonejax.io import datasets, files
 from bonejax.io.scenario_file import scenario_text
-
-_FIGURES = (".png", ".pdf", ".svg")
+from bonejax.plot.style import SUFFIXES, save_figure
 
 
 def check_targets(out: Path | None, plot: Path | None = None) -> None:
@@ -20,7 +19,7 @@ def check_targets(out: Path | None, plot: Path | None = None) -> None:
     if out is not None:
         files.require_file(out, datasets.SUFFIXES)
     if plot is not None:
-        files.require_file(plot, _FIGURES)
+        files.require_file(plot, SUFFIXES)
 
 
 def say(message: str) -> None:
@@ -44,15 +43,8 @@ def save(dataset: xr.Dataset, scenario: bj.Scenario, out: Path) -> None:
     say(f"Wrote {out}")
 
 
-def draw(plot: Path | None, drawing: Callable[[], Any]) -> None:
+def draw(plot: Path | None, function: Callable[..., Any], *arguments: Any, **options: Any) -> None:
     """Call a plotting function and save its figure, if one was asked for."""
-    if plot is None:
-        return
-    import matplotlib
-    import numpy as np
-
-    from bonejax.plot.style import save_figure
-
-    matplotlib.use("Agg")
-    save_figure(np.ravel(drawing())[0].figure, plot)
-    say(f"Wrote {plot}")
+    if plot is not None:
+        save_figure(function(*arguments, **options).figure, plot)
+        say(f"Wrote {plot}")

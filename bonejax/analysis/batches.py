@@ -83,11 +83,9 @@ def _hashable(shapes: Any) -> Any:
 def _compiled(
     function: Traced, device: Any, constants: Any, leaves: Any, *rest: Any
 ) -> Callable[..., Any]:
-    placed = jax.sharding.SingleDeviceSharding(device)
-    work = jax.jit(
-        functools.partial(evaluate_chunks, function), in_shardings=placed, out_shardings=placed
-    )
-    return work.lower(list(constants), list(leaves), *rest).compile(compiler_options())
+    work = jax.jit(functools.partial(evaluate_chunks, function))
+    with jax.default_device(device):
+        return work.lower(list(constants), list(leaves), *rest).compile(compiler_options())
 
 
 def compiler_options() -> dict[str, Any]:

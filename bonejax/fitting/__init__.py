@@ -1,0 +1,1 @@
+"""Calibration by gradient, and what the data say of each parameter."""

@@ -1,0 +1,94 @@
+"""The model's value for each row of a fit's table, as a JAX function of the free parameters.
+
+Conditions of one structure run as a batch, so compiling does not grow with their number.
+"""
+
+from collections import defaultdict
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bonejax.core.scenario import Scenario
+from bonejax.fitting.problem import READOUTS, Problem
+from bonejax.solve.simulate import simulate
+from bonejax.solve.steady import steady_state
+
+
+class _Job(NamedTuple):
+    """One solve or target, for each of some like conditions."""
+
+    kind: str | int  # "run", "rest", or a target's position
+    names: tuple[str, ...]  # of the free parameters
+    observe: tuple[str, ...]
+
+
+class Predictions:
+    """Call it with `arrays`, which hold all that may change without compiling again."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.jobs, uses = problem, list[_Job](), problem.uses()
+        table = {name: column.to_numpy() for name, column in problem.table.items()}
+        kinds = np.where(table["target"] >= 0, table["target"], -1 - np.isinf(table["time"]))
+        groups: dict[Any, list[Any]] = defaultdict(list)
+        for condition, scenario in problem.scenarios.items():
+            own = {u.name: i for u, i in uses.items() if u.condition == condition and not u.readout}
+            shape = jax.tree.structure(scenario), tuple(x.shape for x in jax.tree.leaves(scenario))
+            here = table["condition"] == condition
+            for kind in np.unique(kinds[here]).tolist():
+                member = (scenario, list(own.values()), np.flatnonzero(here & (kinds == kind)))
+                groups[{-1: "run", -2: "rest"}.get(kind, kind), tuple(own), shape].append(member)
+
+        inputs, places, filled = [], np.zeros(len(kinds), int), 0
+        for (kind, names, _), members in groups.items():
+            scenarios, positions, rows = zip(*members, strict=True)
+            observe = sorted(set(table["observable"][np.concatenate(rows)]))
+            # A target's numbers are told apart by their rows, as measurements are by their times.
+            days = [table["time"][r] if isinstance(kind, str) else r for r in rows]
+            length = max(len(np.unique(each)) for each in days)
+            times = [np.pad(u := np.unique(each), (0, length - len(u)), "edge") for each in days]
+            for some, each, distinct in zip(rows, days, times, strict=True):
+                column = np.searchsorted(observe, table["observable"][some].astype(str))
+                places[some] = filled + column * length + np.searchsorted(distinct, each)
+                filled += len(observe) * length
+            lanes = list(zip(scenarios, (np.array(p, int) for p in positions), times, strict=True))
+            inputs.append(jax.tree.map(lambda *x: np.stack(x), *lanes))
+            self.jobs.append(_Job(kind, names, tuple(observe)))
+
+        # A readout that is not fitted points past the free parameters, to its usual value.
+        readouts = np.tile(len(problem.free) + np.arange(len(READOUTS))[:, None], len(kinds))
+        for (condition, readout, name), i in uses.items():
+            if readout:
+                rows = (
+                    (table["condition"] == condition) & (table["observable"] == name) & (kinds < 0)
+                )
+                readouts[list(READOUTS).index(readout), rows] = i
+        self.arrays = (inputs, places, readouts)
+
+    def __call__(self, arrays: Any, values: jax.Array) -> jax.Array:
+        """The prediction for each row."""
+        inputs, places, readouts = arrays
+        results = []
+        for job, lanes in zip(self.jobs, inputs, strict=True):
+
+            def one(lane: Any, job: _Job = job) -> jax.Array:
+                scenario, positions, times = lane
+                changes = {name: values[positions[i]] for i, name in enumerate(job.names)}
+                return self._solve(job, scenario.replace(changes), times)
+
+            alone = len(lanes[1]) == 1
+            result = one(jax.tree.map(lambda x: x[0], lanes)) if alone else jax.vmap(one)(lanes)
+            results.append(result.ravel())
+        scale, offset = jnp.append(values, jnp.array(list(READOUTS.values())))[readouts]
+        return scale * jnp.concatenate(results)[places] + offset
+
+    def _solve(self, job: _Job, scenario: Scenario, times: jax.Array) -> jax.Array:
+        if isinstance(job.kind, int):
+            return jnp.asarray(self.problem.targets[job.kind].output(scenario), float)
+        result = (
+            simulate(scenario, times, observe=job.observe, rtol=self.problem.rtol)
+            if job.kind == "run"
+            else steady_state(scenario, observe=job.observe)
+        )
+        return jnp.stack([result[name] for name in job.observe])

@@ -1,0 +1,80 @@
+"""The profile likelihood of one parameter, and the interval that it gives."""
+
+import numpy as np
+import xarray as xr
+
+from bonejax.fitting.objective import Point, objective
+from bonejax.fitting.problem import Problem
+from bonejax.fitting.search import DEFAULT_OPTIMIZER, Budget, search
+
+_ROUNDS = 6
+
+
+def profile(
+    problem: Problem, best: Point, widths: np.ndarray, batch: int, name: str, threshold: float
+) -> xr.Dataset:
+    """Walk out from the optimum on both sides, then close in on where `threshold` is crossed.
+
+    It runs `batch` points at a time, as the fit did, so that it need not compile again.
+    """
+    goal, which = objective(problem), list(problem.free).index(name)
+    centre, movable = best.unit[which], np.arange(len(widths)) != which
+    known = {centre: (0.0, best.unit)}
+
+    def visit(places: list[float]) -> None:
+        places = sorted(
+            set(np.clip(places, 0, 1).tolist()) - set(known), key=lambda x: abs(x - centre)
+        )
+        for some in (places[i : i + batch] for i in range(0, len(places), batch)):
+            # Each starts from its nearest neighbour, so that it follows a curved valley.
+            usable = [x for x in known if np.isfinite(known[x][0])]
+            starts = np.array([known[min(usable, key=lambda x, p=p: abs(x - p))][1] for p in some])
+            starts[:, which] = some
+            padded = np.resize(starts, (batch, len(widths)))
+            found = search(goal, padded, DEFAULT_OPTIMIZER, Budget(0, 200), movable).best
+            known.update(
+                zip(
+                    some, zip(2 * (found.value - best.value), found.unit, strict=True), strict=False
+                )
+            )
+
+    def bracket(side: int) -> tuple[float, float | None]:
+        """The last place inside the interval on one side, and the first outside it, if any."""
+        outward = sorted((x for x in known if side * (x - centre) >= 0), key=lambda x: side * x)
+        last = max(i for i, x in enumerate(outward) if known[x][0] <= threshold)
+        return outward[last], next(iter(outward[last + 1 :]), None)
+
+    def crossing(inside: float, outside: float) -> float:
+        # The square root of a profile is nearly straight.
+        roots = np.sqrt(np.maximum([known[inside][0], known[outside][0], threshold], 0))
+        share = (roots[2] - roots[0]) / (roots[1] - roots[0]) if np.isfinite(roots[1]) else 0.5
+        return inside + share * (outside - inside)
+
+    reach = 1.5 * np.sqrt(threshold) * widths[which]
+    for side, wall in ((-1, 0.0), (1, 1.0)):
+        visit(np.linspace(centre, np.clip(centre + side * reach, 0, 1), 9).tolist())
+        while bracket(side)[1] is None and (edge := bracket(side)[0]) != wall:
+            visit(np.linspace(edge, centre + 3 * (edge - centre) + side * 1e-6, 5).tolist())
+        for _ in range(_ROUNDS):
+            inside, outside = bracket(side)
+            if (
+                outside is not None
+                and min(abs(known[x][0] - threshold) for x in (inside, outside)) > 0.01
+            ):
+                visit([crossing(inside, outside)])
+
+    def end(side: int) -> float:
+        inside, outside = bracket(side)
+        # Beyond a failed solve nothing is known, so that is no limit either.
+        if outside is None or not np.isfinite(known[outside][0]):
+            return side * np.inf
+        return float(problem.box.values(np.full(len(widths), crossing(inside, outside)))[which])
+
+    places = sorted(x for x in known if np.isfinite(known[x][0]))
+    values = problem.box.values(np.array([known[x][1] for x in places]))
+    delta = (name, [known[x][0] for x in places], {"long_name": "rise in -2 log-likelihood"})
+    return xr.Dataset(
+        {"delta": delta, "refitted": ((name, "parameter"), values)},
+        {name: values[:, which], "parameter": list(problem.free)},
+        {"interval": [end(-1), end(1)], "threshold": float(threshold)},
+    )

@@ -1,0 +1,210 @@
+"""What a fit returns."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import special
+
+from bonejax.analysis.arguments import whole
+from bonejax.errors import InputError, unknown
+from bonejax.fitting import uncertainty
+from bonejax.fitting.objective import Point, deviations
+from bonejax.fitting.problem import Problem
+from bonejax.fitting.profile import profile
+from bonejax.fitting.summary import summary
+from bonejax.io.files import PathLike
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """The best parameters that a fit found, and how far to trust them. Print it for a summary.
+
+    Attributes:
+        converged: Whether no further step could lower chi-square by as much as 0.001.
+        interrupted: Whether Ctrl-C ended the search.
+        starts: Each start's outcome, the best first: its `objective` (-2 log-likelihood, less a
+            constant), `steps`, whether it `converged` or `failed`, and its values.
+    """
+
+    _problem: Problem
+    _best: Point
+    converged: bool
+    interrupted: bool
+    starts: pd.DataFrame
+    _profiles: dict[tuple[str, float], xr.Dataset] = dataclasses.field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        return summary(self)
+
+    @property
+    def values(self) -> dict[str, float]:
+        """The fitted values, by name."""
+        return self._named(self._problem.box.values(self._best.unit))
+
+    @property
+    def scenario(self) -> Any:
+        """The scenario at the fitted values, or a dict of them if the fit was given one."""
+        scenarios = self._problem.at(list(self.values.values()))
+        return scenarios[""] if list(scenarios) == [""] else scenarios
+
+    @property
+    def standard_errors(self) -> dict[str, float]:
+        """Gauss-Newton standard errors. That of an unidentifiable parameter is infinite."""
+        errors = np.sqrt(np.diag(self._spread.covariance)) * self._problem.box.slopes(
+            self._best.unit
+        )
+        return self._named(np.where(self._spread.unidentifiable, np.inf, errors))
+
+    @property
+    def correlations(self) -> pd.DataFrame:
+        """The correlations between the estimates. Those of an unidentifiable one are NaN."""
+        covariance, unfixed, _ = self._spread
+        errors, names = np.where(unfixed, np.nan, np.sqrt(np.diag(covariance))), list(self.values)
+        return pd.DataFrame(covariance / np.outer(errors, errors), names, names)
+
+    @property
+    def unidentifiable(self) -> tuple[str, ...]:
+        """The parameters that the data cannot fix within their bounds."""
+        return self._where(self._spread.unidentifiable)
+
+    @property
+    def open_directions(self) -> int:
+        """The degrees of freedom that are left: combinations that the data do not fix."""
+        return self._spread.open_directions
+
+    @property
+    def at_bound(self) -> tuple[str, ...]:
+        """The parameters that sit on one of their bounds."""
+        return self._where(np.minimum(self._best.unit, 1 - self._best.unit) < 1e-8)
+
+    @functools.cached_property
+    def residuals(self) -> pd.DataFrame:
+        """A row for each measurement and target, with its `predicted` value and its `residual`.
+
+        The residual is the value less the prediction, in sigmas, on the noise's own scale.
+        """
+        table = self._problem.table
+        predicted, sigma = self._best.predicted[: len(table)], self._best.sigma[: len(table)]
+        miss = deviations(predicted, *(table[name].to_numpy() for name in ("low", "high", "log")))
+        shown = table[["condition", "observable", "time", "value"]]
+        return shown.assign(sigma=sigma, predicted=predicted, residual=0 - miss / sigma)
+
+    @property
+    def noise(self) -> dict[str, float]:
+        """The most likely sigma of each observable that came without one."""
+        rows = self.residuals[self._problem.table["sigma"].isna()]
+        return dict(zip(rows["observable"], rows["sigma"].tolist(), strict=True))
+
+    @property
+    def chi_square(self) -> float:
+        """The sum of the squared residuals. Priors are not in it."""
+        return float(np.sum(self.residuals["residual"] ** 2))
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion. Each estimated sigma counts as a parameter."""
+        return self._criterion(2)
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion."""
+        return self._criterion(np.log(max(self._problem.table["value"].count(), 1)))
+
+    @property
+    def missed(self) -> tuple[str, ...]:
+        """The targets that were not met.
+
+        A target is missed by two sigmas. If there are only targets, and no more of them than free
+        parameters, they should be met exactly, and one is missed by a thousandth of a sigma.
+        """
+        table, rows = self._problem.table, self.residuals
+        allowed: Any = 2.0
+        if table["target"].min() >= 0 and table["value"].count() <= len(self.values):
+            share = np.abs(table["value"] / table["sigma"]).to_numpy()
+            allowed = 1e-3 * np.where((share > 0) & (share < 1), share, 1)
+        rows = rows[(table["target"] >= 0) & (np.abs(rows["residual"]) > allowed)]
+        pairs = zip(rows["condition"], rows["observable"], strict=True)
+        return tuple(dict.fromkeys(f"{c}:{name}" if c else name for c, name in pairs))
+
+    def profile(self, name: str, *, level: float = 0.95) -> xr.Dataset:
+        """The profile likelihood of one parameter: the others are refitted at each of its values.
+
+        Returns:
+            `delta`, the rise in -2 log-likelihood along the parameter, and the `refitted` values.
+            Its attribute `interval` has an infinite end where the bound is reached first.
+        """
+        if name not in self.values:
+            raise unknown("free parameter", name, self.values)
+        if not 0 < level < 1:
+            raise InputError(f"level = {level} is not allowed. Give one between 0 and 1, as 0.95.")
+        if (name, level) not in self._profiles:
+            count, tail = self._problem.table["value"].count(), (1 + level) / 2
+            threshold = special.ndtri(tail) ** 2
+            if self.noise:  # by the F test, since the noise is uncertain too
+                threshold = count * np.log1p(special.stdtrit(self._spare, tail) ** 2 / self._spare)
+            widths = np.where(
+                self._spread.unidentifiable, 1, np.sqrt(np.diag(self._spread.covariance))
+            )
+            found = profile(self._problem, self._best, widths, len(self.starts), name, threshold)
+            self._profiles[name, level] = found.assign_attrs(level=level)
+        return self._profiles[name, level]
+
+    def samples(
+        self, n: int = 1000, *, seed: int = 0, condition: str | None = None
+    ) -> pd.DataFrame:
+        """Draws from the normal approximation, within the bounds, for `sweep(points=...)`.
+
+        They are one condition's parameters, without any fitted scales and offsets.
+        """
+        scenarios = self._problem.scenarios
+        condition = (
+            next(iter(scenarios)) if condition is None and len(scenarios) == 1 else condition
+        )
+        if condition not in scenarios:
+            raise unknown("condition", condition, scenarios)
+        values, uses = self._draws(n, seed), self._problem.uses().items()
+        return pd.DataFrame(
+            {u.name: values[:, i] for u, i in uses if u.condition == condition and not u.readout}
+        )
+
+    def save(self, path: PathLike) -> None:
+        """Write a folder with `fit.json`, which `load` opens, the scenario and the residuals."""
+        from bonejax.fitting.storage import save_fit  # noqa: PLC0415 - it imports this class
+
+        save_fit(self, path)
+
+    def _draws(self, n: int, seed: int) -> np.ndarray:
+        unit = uncertainty.draws(
+            self._best.unit, self._curvature, whole("n", n, 1), whole("seed", seed)
+        )
+        return self._problem.box.values(unit)
+
+    @property
+    def _spare(self) -> int:
+        return max(self._problem.table["value"].count() - len(self._problem.free), 1)
+
+    @property
+    def _curvature(self) -> np.ndarray:
+        # The most likely noise is too small, by the degrees of freedom that the fit has used.
+        count = self._problem.table["value"].count()
+        return self._best.curvature * (self._spare / count if self.noise else 1)
+
+    @functools.cached_property
+    def _spread(self) -> uncertainty.Spread:
+        return uncertainty.spread(self._curvature)
+
+    def _criterion(self, penalty: float) -> float:
+        rows = self.residuals.assign(log=self._problem.table["log"]).dropna(subset="value")
+        widths = rows["sigma"] * np.where(rows["log"], rows["value"], 1)
+        deviance = self.chi_square + np.sum(np.log(2 * np.pi * widths**2))
+        return float(deviance + penalty * (len(self.values) + len(self.noise)))
+
+    def _named(self, values: np.ndarray) -> dict[str, float]:
+        return dict(zip(self._problem.free, values.tolist(), strict=True))
+
+    def _where(self, flags: np.ndarray) -> tuple[str, ...]:
+        return tuple(name for name, flag in self._named(flags).items() if flag)

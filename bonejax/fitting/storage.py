@@ -1,0 +1,131 @@
+"""A fit on disk. `fit.json` holds all of it, and the files beside it are for other programs."""
+
+import json
+import math
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bonejax.analysis.outputs import Output
+from bonejax.analysis.ranges import Range
+from bonejax.errors import InputError
+from bonejax.fitting.objective import Point
+from bonejax.fitting.problem import Prior, Problem
+from bonejax.fitting.result import Fit
+from bonejax.fitting.summary import concerns
+from bonejax.fitting.target import Target
+from bonejax.io import datasets, files
+from bonejax.io.scenario_file import parse_scenario, save_scenario, scenario_text
+from bonejax.solve.angle import pth_angle
+
+FILE = "fit.json"
+_REPORTED = (
+    *("values", "standard_errors", "chi_square", "aic", "bic", "converged", "interrupted"),
+    *("missed", "at_bound", "unidentifiable", "open_directions", "noise"),
+)
+
+
+def save_fit(fit: Fit, folder: files.PathLike) -> None:
+    """Write a fit into a folder."""
+    folder, problem = files.require_folder(folder), fit._problem
+    document = {
+        **datasets.stamp(),
+        **{name: getattr(fit, name) for name in _REPORTED},
+        "warnings": concerns(fit),
+        "correlations": fit.correlations.to_dict(),
+        "starts": fit.starts.to_dict("tight"),
+        "profiles": [[*key, each.to_dict()] for key, each in fit._profiles.items()],
+        "problem": {
+            "scenarios": {name: scenario_text(each) for name, each in problem.scenarios.items()},
+            "table": problem.table.to_dict("list"),
+            "targets": ["pth_angle" if t.output is pth_angle else None for t in problem.targets],
+            "free": problem.free,
+            "priors": problem.priors,
+            "rtol": problem.rtol,
+        },
+        "optimum": fit._best._asdict(),
+    }
+    files.write_text(folder / FILE, json.dumps(_strict(document), indent=1, allow_nan=False) + "\n")
+    scenarios = problem.at(list(fit.values.values()))
+    for condition, stem in file_stems("scenario", scenarios).items():
+        save_scenario(scenarios[condition], folder / f"{stem}.toml")
+    datasets.write_table(fit.residuals, folder / "residuals.csv")
+
+
+def file_stems(prefix: str, names: Any) -> dict[str, str]:
+    """For each of a user's names, a file's name that is safe and is its own on any system."""
+    stems: dict[str, str] = {}
+    for name in names:
+        stem = f"{prefix}-{re.sub(r'[^0-9A-Za-z_.-]', '_', name)[:80]}" if name else prefix
+        while stem.lower() in map(str.lower, stems.values()):
+            stem += "_"
+        stems[name] = stem
+    return stems
+
+
+def _strict(value: Any) -> Any:
+    """Plain JSON, which has no NaN or infinity: those become null, "inf" and "-inf"."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _strict(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_strict, value))
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value
+
+
+def load_fit(path: Path) -> Fit:
+    """Open a fit's folder, or its `fit.json`."""
+    path = path / FILE if path.is_dir() else path
+    text = files.decode(files.read_bytes(path, 1000))
+    try:
+        document = json.loads(text)
+        files.check_version(document["format_version"], path)
+        return _rebuild(document, str(path))
+    except InputError:
+        raise
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
+        raise InputError(
+            f"{path} is damaged, or is not a fit that bonejax saved: {error!r}"
+        ) from None
+
+
+def _rebuild(document: Any, source: str) -> Fit:
+    saved = document["problem"]
+    numeric = ("time", "value", "sigma", "low", "high")
+    table = pd.DataFrame(
+        {k: np.array(x, float) if k in numeric else x for k, x in saved["table"].items()}
+    )
+    problem = Problem(
+        {name: parse_scenario(text, source) for name, text in saved["scenarios"].items()},
+        table,
+        # The table holds each target's numbers, so only its function is needed.
+        [Target(_output(name), 0) for name in saved["targets"]],
+        {name: Range(*each) for name, each in saved["free"].items()},
+        {name: Prior(*each) for name, each in saved["priors"].items()},
+        saved["rtol"],
+    )
+    best = Point(**{name: np.array(x, float) for name, x in document["optimum"].items()})
+    profiles = {
+        (name, level): xr.Dataset.from_dict(each) for name, level, each in document["profiles"]
+    }
+    for each in profiles.values():
+        each.attrs["interval"] = list(map(float, each.attrs["interval"]))
+    starts = pd.DataFrame.from_dict(document["starts"], "tight")
+    return Fit(problem, best, document["converged"], document["interrupted"], starts, profiles)
+
+
+def _output(name: str | None) -> Output:
+    def absent(_: Any) -> Any:
+        raise InputError(
+            "This fit has a target on a function of your own, which a file cannot hold. Run the "
+            "fit again to profile it, or profile it before saving."
+        )
+
+    return pth_angle if name == "pth_angle" else absent

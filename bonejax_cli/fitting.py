@@ -1,0 +1,145 @@
+"""The `fit` command."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from cyclopts import Parameter
+
+from bonejax_cli.options import ScenarioName, Settings
+
+Repeated = list[str] | None
+
+
+def fit(
+    scenario: ScenarioName,
+    /,
+    *data: Path,
+    free: list[str],
+    target: Repeated = None,
+    condition: Repeated = None,
+    prior: Repeated = None,
+    noise: Repeated = None,
+    starts: int = 1,
+    seed: int = 0,
+    polish: int = 200,
+    profile: Annotated[bool, Parameter(negative="--no-profile")] = True,
+    settings: Settings = None,
+    out: Path | None = None,
+    column: Repeated = None,
+    ignore: Repeated = None,
+    observable: Repeated = None,
+    time_unit: str | None = None,
+    time_origin: float = 0,
+    drop_earlier: bool = False,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> int:
+    """Fit parameters to measurements or targets. Exits 1 if it does not converge or misses one.
+
+    Args:
+        data: CSV, TSV or xlsx files of measurements.
+        free: NAME=LOW:HIGH, with :log or :linear after it if you wish.
+        target: OUTPUT=VALUE, OUTPUT<VALUE or OUTPUT>VALUE, with :SIGMA after it if you wish.
+            OUTPUT is pth_angle, an observable at rest, or one on a day, as BV_change@365.
+        condition: NAME=SCENARIO, for a condition in the data. Any other uses SCENARIO.
+        prior: NAME=MEAN:SD, or NAME=MEDIAN:SD:log.
+        noise: log or linear, or OBSERVABLE=log.
+        starts: The number of starts.
+        seed: The seed that places them.
+        polish: The most Levenberg-Marquardt steps.
+        profile: With --out, also profile each parameter.
+        out: A folder for fit.json, the fitted scenario and the plots.
+        column: HEADER=NAME, to say what a column holds.
+        ignore: A header to leave out. * stands for any text.
+        observable: NAME=NEW, to rename an observable in the data.
+        time_unit: The data's unit of time, from minutes to years.
+        time_origin: The time of day 0, in that unit.
+        drop_earlier: Leave out the rows before the origin.
+        sheet: The workbook's sheet.
+        decimal: The decimal mark, if the data do not show it.
+        encoding: The data's text encoding, if it is guessed wrongly.
+    """
+    import bonejax as bj
+    from bonejax.io.files import require_folder
+    from bonejax_cli import parsing
+
+    options: dict[str, Any] = {
+        "columns": dict(parsing.pairs("--column", column, "average=value")),
+        "observables": dict(parsing.pairs("--observable", observable, "OB_tot=OBa")),
+        "ignore": ignore or (),
+        "time_unit": time_unit,
+        "time_origin": time_origin,
+        "drop_earlier": drop_earlier,
+        "sheet": sheet,
+        "decimal": decimal,
+        "encoding": encoding,
+    }
+    bounds = parsing.spans("--free", free, "nu=0:0.9")
+    priors = parsing.spans("--prior", prior, "nu=0.5:0.1")
+    targets = [parsing.target(text) for text in target or ()]
+    tables = [bj.read_measurements(path, **options) for path in data]
+    subject = _scenarios(scenario, condition, settings, tables)
+    if out is not None:
+        require_folder(out)
+    best = bj.fit(
+        subject,
+        [*tables, *targets],
+        free=bounds,
+        noise=_noise(noise),
+        priors=priors,
+        polish=polish,
+        starts=starts,
+        seed=seed,
+    )
+    print(best)
+    if out is not None:
+        _write(best, out, profile and best.converged)
+    return 130 if best.interrupted else int(not best.converged or bool(best.missed))
+
+
+def _noise(texts: Repeated) -> Any:
+    from bonejax_cli import parsing
+
+    if texts and len(texts) == 1 and "=" not in texts[0]:
+        return texts[0]
+    return dict(parsing.pairs("--noise", texts, "CTX=log"))
+
+
+def _scenarios(name: str, conditions: Repeated, settings: Repeated, tables: list[Any]) -> Any:
+    """One scenario, or one for each condition. A setting goes to each that has its parameter."""
+    from bonejax_cli import parsing, printing
+
+    named = dict(parsing.pairs("--condition", conditions, "treated=drug.toml"))
+    if not named:
+        return parsing.scenario(name, settings)
+    seen = {condition for table in tables for condition in table["condition"]}
+    others = sorted(c for c in seen if c.casefold() not in map(str.casefold, named))
+    if others:
+        printing.say(f"Using {name} for the conditions {', '.join(map(repr, others))}")
+    chosen = {
+        c: parsing.scenario(each, None) for c, each in (dict.fromkeys(others, name) | named).items()
+    }
+    for key, value in parsing.changes(settings).items():
+        for c in [c for c in chosen if key in chosen[c]] or chosen:
+            chosen[c] = chosen[c].replace({key: value})
+    return chosen
+
+
+def _write(best: Any, out: Path, profile: bool) -> None:
+    """Save the fit before anything slow, so that Ctrl-C loses only the extras."""
+    import bonejax as bj
+    from bonejax.fitting.storage import file_stems
+    from bonejax_cli import printing
+
+    best.save(out)
+    printing.say(f"Wrote {out / 'fit.json'}")
+    if best.interrupted:
+        return
+    for name in ("fit", "residuals", "waterfall"):
+        printing.draw(out / f"{name}.png", getattr(bj.plot, name), best)
+    for name, stem in file_stems("profile", best.values if profile else ()).items():
+        found = best.profile(name)
+        print("95 % profile interval of {}: {:.6g} to {:.6g}".format(name, *found.interval))
+        printing.draw(out / f"{stem}.png", bj.plot.profile, found)
+        best.save(out)
