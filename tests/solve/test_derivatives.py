@@ -26,7 +26,7 @@ from tests.common import (
 
 DERIVED = ("P_OBp", "D_OBu", "A_OBa", "D_OCp")
 NAMES = [name for name in RICH.parameters if name not in DERIVED] + [f"initial.{c}" for c in CELLS]
-FEW = ("nu", "pth.rate", "pth.start")
+FEW = ("nu", "pth.rate")
 # One signal as well, and one that does not jump at a switch, where it would have no derivative.
 OBSERVED = SCALES | {"TGFb": 1e-4}
 TIMES = padded([0, 0.7, 10, 22, 35, 50, 51.5, 80, 120.0])
@@ -147,7 +147,7 @@ def test_a_batch_of_gradients_with_failed_lanes(rtol, tolerance):
     broken = [{"nu": 1.5}, {"k_res": np.nan}, {"rankl.rate": -500}]
     lanes = [*map(values_of, CASES), *(values_of("treated") | change for change in broken)]
     columns = {name: np.array([lane[name] for lane in lanes]) for name in NAMES if name != "A_OCa"}
-    own = {name: columns.pop(name) for name in (*FEW, "pth.stop", "initial.OBp")}
+    own = {name: columns.pop(name) for name in (*FEW, "pth.start", "pth.stop", "initial.OBp")}
 
     def total(own, shared):
         tables, runs = jax.vmap(lambda values: solved(values | shared, rtol))(columns | own)

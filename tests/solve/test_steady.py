@@ -39,18 +39,6 @@ def test_reference_steady_state(row):
     assert error(found, {name: STATES[name][row] for name in CELLS}, CELLS) < 1e-8
 
 
-def test_reference_steady_states_in_a_batch_with_failures():
-    settings = {name: np.append(column, [column[0]] * 2) for name, column in SETTINGS.items()}
-    settings["nu"][-2], settings["PTH.rate"][-1] = 1.5, -300
-    found = jax.vmap(rest)(settings)
-    assert error({name: found[name][:-2] for name in CELLS}, STATES, CELLS) < 1e-8
-    assert not found.status[:-2].any()
-    assert found.status[-2:].tolist() == [bj.Status.INVALID_PARAMETER, bj.Status.NEGATIVE_LIGAND]
-    assert np.isnan(found["OBp"][-2:]).all()
-    assert np.isnan(found.eigenvalues[-2:]).all()
-    assert (found.eigenvalues[:-2].real < 0).all()
-
-
 def test_reference_angles():
     rows = zip(ANGLES["nu"], ANGLES["OBp_sat"], strict=True)
     found = [angle({"nu": nu, "OBp_sat": saturation}) for nu, saturation in rows]
@@ -115,26 +103,58 @@ FREE = [*list(SUPPLIED.parameters)[:30], "boost.factor", "PTH.rate", "TGFb.rate"
 SIZES = {"nu": 1.0, "PTH.rate": 100.0, "TGFb.rate": 1e-4}
 
 
+DIFFERENTIATED = {
+    "treated": {"PTH.rate": 400.0, "boost.factor": 1.5},
+    "nu = 0": {"nu": 0.0},
+    "above OBp_sat": {"TGFb.rate": 0.02},
+}
+
+
 def formation(values):
     return rest(values)["formation"]
 
 
-@pytest.mark.parametrize(("output", "mode"), [(formation, jax.jacfwd), (angle, jax.grad)])
-@pytest.mark.parametrize(
-    "setting",
-    [{"PTH.rate": 400.0, "boost.factor": 1.5}, {"nu": 0.0}, {"TGFb.rate": 0.02}],
-    ids=["treated", "nu = 0", "above OBp_sat"],
-)
-def test_derivatives(output, mode, setting):
-    values = {name: float(SUPPLIED[name]) for name in FREE} | setting
-    sizes = np.array([abs(x) or SIZES[name] for name, x in values.items()])
-    expected = sizes * [
-        difference(lambda x, name=name: output(values | {name: x}), values[name], 1e-4 * size)
-        for name, size in zip(values, sizes, strict=True)
-    ]
-    found = mode(output)(values)
-    found = sizes * [found[name] for name in values]
-    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-6 * np.abs(expected).max())
+def values_of(setting):
+    return {name: float(SUPPLIED[name]) for name in FREE} | setting
+
+
+def slope(output, values, name):
+    step = 1e-4 * (abs(values[name]) or SIZES[name])
+    return difference(lambda x: output(values | {name: x}), values[name], step)
+
+
+def assert_agrees(found, output, values):
+    sizes = np.array([abs(values[name]) or SIZES[name] for name in found])
+    expected = sizes * [slope(output, values, name) for name in found]
+    tolerance = 1e-6 * np.abs(expected).max()
+    np.testing.assert_allclose(sizes * list(found.values()), expected, rtol=0, atol=tolerance)
+
+
+@pytest.mark.parametrize("case", DIFFERENTIATED)
+def test_gradient_of_the_angle(case):
+    values = values_of(DIFFERENTIATED[case])
+    assert_agrees(jax.grad(angle)(values), angle, values)
+
+
+def test_a_batch_of_gradients_with_failed_lanes():
+    sound = [values_of(setting) for setting in DIFFERENTIATED.values()]
+    lanes = [*sound, values_of({"nu": 1.5}), values_of({"PTH.rate": -300.0})]
+    own = {name: np.array([lane[name] for lane in lanes]) for name in FREE if name != "k_res"}
+
+    def total(own, shared):
+        found = jax.vmap(lambda values: rest(values | shared))(own)
+        return jnp.sum(jnp.where(found.ok, found["formation"], 0)), found
+
+    (own, shared), found = jax.grad(total, (0, 1), has_aux=True)(own, {"k_res": 200.0})
+    invalid, drained = bj.Status.INVALID_PARAMETER, bj.Status.NEGATIVE_LIGAND
+    assert found.status.tolist() == [0, 0, 0, invalid, drained]
+    # The second lane is healthy, and the third is a row of the reference table.
+    np.testing.assert_allclose(found["OBp"][1:], [1e-3, 0.1190700515, np.nan, np.nan], rtol=1e-8)
+    assert np.isnan(found.eigenvalues).all(axis=1).tolist() == [False] * 3 + [True] * 2
+    for lane, values in enumerate(sound):
+        assert_agrees({name: np.asarray(x)[lane] for name, x in own.items()}, formation, values)
+    expected = sum(slope(formation, values, "k_res") for values in sound)
+    assert shared["k_res"] == pytest.approx(expected, rel=1e-6)
 
 
 def test_hessian_of_a_steady_state():
@@ -147,17 +167,3 @@ def test_hessian_of_a_steady_state():
     expected = [[2 * rate / k**3, -1 / k**2], [-1 / k**2, 0]]
     found = jax.jit(jax.hessian(level))(jnp.array([k, rate]))
     np.testing.assert_allclose(found, expected, atol=1e-9)
-
-
-def test_a_failed_lane_leaves_a_shared_gradient_alone():
-    scenario = bj.Scenario(Decay(), pth=bj.Infusion("PTH", rate=1))
-
-    def total(rate, ks):
-        found = jax.vmap(lambda k: bj.steady_state(scenario.replace({"k": k, "pth.rate": rate})))(
-            ks
-        )
-        return jnp.sum(jnp.where(found.ok, found["x"], 0))
-
-    shared, own = jax.jit(jax.grad(total, (0, 1)))(3.0, jnp.array([0.5, np.nan, -1, 2]))
-    assert shared == pytest.approx(1 / 0.5 + 1 / 2)
-    np.testing.assert_allclose(own, [-12, 0, 0, -0.75], atol=1e-9)
