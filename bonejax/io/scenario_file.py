@@ -63,7 +63,7 @@ def parse_scenario(text: str, source: str) -> Scenario:
     """A scenario from TOML text. Errors name `source`."""
     try:
         document = tomllib.loads(text)
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
+    except (ValueError, RecursionError) as error:  # an overlong integer is a plain ValueError
         raise InputError(
             f"{source} is not valid TOML: {error}. Text goes in straight quotes, and a number "
             "takes a decimal point and no unit."
@@ -83,6 +83,8 @@ def parse_scenario(text: str, source: str) -> Scenario:
         return scenario.replace(_dotted(_mapping(document.get("initial", {}), "initial"), INITIAL))
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
+    except OverflowError:
+        raise InputError(f"{source} holds a number above 1e308. Give a smaller one.") from None
 
 
 def _mapping(value: Any, section: str) -> Mapping[str, Any]:
@@ -93,7 +95,7 @@ def _mapping(value: Any, section: str) -> Mapping[str, Any]:
 
 def _dotted(table: Mapping[str, Any], prefix: str) -> dict[str, Any]:
     """Flatten a table, since TOML reads the key `drug.As` as a table within it."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in table.items():
         name = prefix + key
         flat |= _dotted(value, name + ".") if isinstance(value, dict) else {name: value}
@@ -121,7 +123,8 @@ def _part(table: Any, section: str, base: type[Part]) -> Any:
 
 def _subclasses(base: type[Part]) -> dict[str, type[Part]]:
     """Every subclass by name: the latest defined, unless the name is one of bonejax's own."""
-    found, queue = {}, base.__subclasses__()
+    found: dict[str, type[Part]] = {}
+    queue = base.__subclasses__()
     for cls in queue:
         queue += cls.__subclasses__()
         if cls.__name__ not in found or not found[cls.__name__].__module__.startswith("bonejax."):

@@ -5,6 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bonejax as bj
+from bonejax.io.files import decode
 from bonejax.io.scenario_file import parse_scenario, scenario_text
 
 TEXT = """# Größe in µg
@@ -55,14 +56,23 @@ def test_as_editors_save_it(tmp_path, encoding, line_end):
         ('type = "Buenzli2012"', "", "needs a type"),
         ("0.6", "1.6", "nu = 1.6.*at most 1"),
         ("0.6", '"0.6"', "not a number"),
+        pytest.param("0.6", "9" * 400, "case.toml", id="beyond a float"),
+        pytest.param("0.6", "9" * 5000, "not valid TOML", id="beyond an integer"),
         ("0.6", "true", "not a number"),
         ("0.6", "0,6", "line 4.*decimal point"),
         ("[model]", "format_version = 2\n[model]", "version 2.*upgrade"),
+        ("[interventions.cancer]", "[[interventions]]", "interventions must be a table"),
+        ("t_Wnt = 150", "[initial]\nOBq = 1", "Did you mean"),
     ],
 )
 def test_a_mistake_is_named(old, new, message):
     with pytest.raises(bj.InputError, match=message):
         parse_scenario(TEXT.replace(old, new), "case.toml")
+
+
+def test_a_stray_byte_or_another_script_in_a_comment():
+    for comment in (b"# \xb5g\n", "# Кость\n".encode("cp1251")):
+        assert parse_scenario(decode(comment + TEXT.encode()), "case.toml")["nu"] == 0.6
 
 
 def test_a_huge_file_is_refused(tmp_path):
