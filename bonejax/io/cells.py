@@ -1,5 +1,6 @@
 """Numbers as people type them. One that could be read in two ways is refused, never guessed."""
 
+import datetime
 import math
 import numbers
 import re
@@ -11,7 +12,7 @@ import numpy as np
 from bonejax.errors import InputError
 from bonejax.io.sheets import Sheet, tidy
 
-_MISSING = {"", ".", "na", "n/a", "#n/a", "n.a.", "nan", "null", "none", "-", "–", "—"}
+_MISSING = {"", ".", "na", "n/a", "#n/a", "n.a.", "nan", "null", "none", "-", "—"}
 _PLAIN = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.ASCII)
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")  # a decimal mark, or a thousands one?
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., '’])\d{3}(\1\d{3})*(?P<fraction>(?!\1)[.,]\d*)?")
@@ -19,11 +20,47 @@ _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., '’])\d{3}(\1\d{3})*(?P<fraction>
 
 def is_missing(cell: Any) -> bool:
     """Whether a cell says that there is no value."""
-    return tidy(cell).lower() in _MISSING
+    return _text(cell) in _MISSING
+
+
+def is_text(cell: Any) -> bool:
+    """Whether a cell holds something that is neither a number nor a missing value."""
+    text = _text(cell)
+    return not (text in _MISSING or _is_plain(text) or _GROUPED.fullmatch(text))
 
 
 def _text(cell: Any) -> str:
-    return tidy(cell).lower().replace("−", "-").replace("∞", "inf").lstrip("'")
+    """A cell without typographic signs, or the quote that marks text in a spreadsheet."""
+    text = tidy(cell).lower().lstrip("'")
+    return text.replace("−", "-").replace("–", "-").replace("∞", "inf")
+
+
+def _is_plain(text: str) -> bool:
+    return bool(_PLAIN.fullmatch(text.replace(",", ".")))
+
+
+def _marks_shown(cells: Iterable[str]) -> set[str]:
+    """The decimal marks of the numbers that can be read in only one way."""
+    marks: set[str] = set()
+    for cell in cells:
+        if not any(mark in cell and mark not in marks for mark in ".,"):
+            continue
+        text = _text(cell)
+        if _is_plain(text) and not _EITHER.fullmatch(text):
+            marks.update(mark for mark in ".," if mark in text)
+        elif (grouped := _GROUPED.fullmatch(text)) and grouped["fraction"]:
+            marks.add(grouped["fraction"][0])
+    return marks
+
+
+def _remedy(cell: Any) -> str:
+    if isinstance(cell, datetime.date | datetime.time | datetime.timedelta | np.timedelta64):
+        return "Dates and durations are not read: give a plain number, such as the days elapsed."
+    if _text(cell).startswith(("<", ">", "≤", "≥")):
+        return "A value beyond a detection limit cannot be fitted: give a number, or NA."
+    if _text(cell).startswith("="):
+        return "Open and save the workbook in a spreadsheet program, to calculate it."
+    return "Write a plain number, or NA if there is none."
 
 
 class Numbers:
@@ -33,10 +70,8 @@ class Numbers:
         if decimal not in (None, ".", ","):
             raise InputError(f"decimal = {decimal!r} is not allowed. Give '.' or ','.")
         self.sheet, self.stated = sheet, decimal is not None
-        cells = {row[i] for i in columns for _, row in sheet.rows if isinstance(row[i], str)}
-        marked = (x for x in map(_text, cells) if not _EITHER.fullmatch(x))
-        seen = {m for x in marked if _PLAIN.fullmatch(x.replace(",", ".")) for m in ".," if m in x}
-        shown = seen or {"," if sheet.delimiter == ";" else "."}
+        cells = (row[i] for i in columns for _, row in sheet.rows if isinstance(row[i], str))
+        shown = _marks_shown(cells) or {"," if sheet.delimiter == ";" else "."}
         self.decimal = decimal or (shown.pop() if len(shown) == 1 else None)
 
     def column(self, column: int, rows: Iterable[int] | None = None) -> np.ndarray:
@@ -46,12 +81,15 @@ class Numbers:
         for number, cells in chosen:
             try:
                 values.append(self._read(cells[column]))
-            except ValueError as error:
+            except (ValueError, OverflowError) as error:
                 raise self.sheet.error(number, column, str(error)) from None
         return np.array(values, float)
 
     def _read(self, cell: Any) -> float:
-        if isinstance(cell, numbers.Real) and not isinstance(cell, bool):
+        if isinstance(cell, str):
+            if self.decimal == "." and _PLAIN.fullmatch(cell):  # nearly every cell, so kept quick
+                return float(cell)
+        elif isinstance(cell, numbers.Real) and not isinstance(cell, bool | np.timedelta64):
             return float(cell)
         if (text := _text(cell)) in _MISSING:
             return math.nan
@@ -63,11 +101,6 @@ class Numbers:
             )
         if grouped and not (either and either[1] == self.decimal):
             text = text.replace(grouped[1], "")
-        if not _PLAIN.fullmatch(text := text.replace(",", ".")):
-            remedy = "Write a plain number, or NA if there is none."
-            if text.startswith(("<", ">", "≤", "≥")):
-                remedy = "A value beyond a detection limit cannot be fitted: give a number, or NA."
-            elif text.startswith("="):
-                remedy = "Open and save the workbook in a spreadsheet program, to calculate it."
-            raise ValueError(f"{tidy(cell)!r:.60} is not a number. {remedy}")
-        return float(text)
+        if not _is_plain(text):
+            raise ValueError(f"{tidy(cell)!r:.60} is not a number. {_remedy(cell)}")
+        return float(text.replace(",", "."))

@@ -1,11 +1,11 @@
 """What each column of a table of measurements holds."""
 
-import fnmatch
 import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from bonejax.errors import InputError, unknown
+from bonejax.io.sheets import tidy
 
 DAYS = {
     name: days
@@ -35,7 +35,7 @@ _ROLES = {
     }.items()
     for spelling in spellings.split()
 }
-_TIME = re.compile(r"(?:time|t) ?(?:[(\[] ?(?:in )?(.+?) ?[)\]]|[_/,] ?(\w+)| (?:in )?(\w+))")
+_TIME = re.compile(r"(?:time|t)(?: ?[(\[](?P<bracketed>.+)[)\]]|[ _/,]+(?:in[ _])?(?P<word>\w+))")
 _SIGMA = re.compile(r"(?:sigma|sd|se|sem)[ _:]+(.+)|(.+?)[ _]+\(?(?:sigma|sd|se|sem)\)?", re.I)
 
 
@@ -48,21 +48,28 @@ class Column(NamedTuple):
 
 def key(name: str) -> str:
     """A name without its letter case, spaces and underscores."""
-    return re.sub(r"[\s_]", "", name).casefold()
+    return re.sub(r"[\s_]", "", tidy(name)).casefold()
+
+
+def bare_unit(text: str) -> str:
+    """A unit as `DAYS` spells it, from a form such as `(in Weeks)`."""
+    return text.lower().strip("()[]. ").removeprefix("in ")
 
 
 def classify(name: str) -> Column:
     """The role that a header's text names."""
+    lower = name.lower()
     if role := _ROLES.get(key(name)):
         return Column(role)
-    if len(name) > 2 and name.lower() in DAYS and name.lower() not in ("min", "sec"):
-        return Column("time_word", name.lower())
-    if (time := _TIME.fullmatch(name.lower())) and (time[1] or (time[2] or time[3]) in DAYS):
-        return Column("time", time[1] or time[2] or time[3])
+    if lower in DAYS and len(lower) > 2 and lower not in ("min", "sec"):
+        return Column("time_word", lower)
+    if (time := _TIME.fullmatch(lower)) and (time["bracketed"] or time["word"] in DAYS):
+        return Column("time", bare_unit(time["bracketed"] or time["word"]))
     if sigma := _SIGMA.fullmatch(name):
         return Column("sigma", sigma[1] or sigma[2])
-    if plain := re.fullmatch(r"(value|measurement) ?[(\[].*[)\]]", name.lower()):
-        return Column(_ROLES[plain[1]])
+    if re.fullmatch(r"(value|measurement) ?[(\[].*[)\]]", lower):
+        return Column("value")
+    # This is how pandas names a column that has no header.
     return Column("other", "" if re.fullmatch(r"Unnamed: \d+", name) else name)
 
 
@@ -71,40 +78,61 @@ def roles(
 ) -> list[Column]:
     """Each column's role, after the user's mapping."""
     targets = {key(name): target for name, target in turned(header, mapping).items()}
-    columns, claimed = [], {classify(t) for t in targets.values() if t}
+    claimed = {classify(tidy(target)) for target in targets.values() if target}
+    columns = []
     for name in header:
-        own, target = classify(name), targets.get(key(name), name)
-        if target is None or (key(name) not in targets and _ignored(name, ignore)):
+        if key(name) in targets:
+            columns.append(_mapped(name, targets[key(name)]))
+        elif any(_matches(name, pattern) for pattern in ignore):
             columns.append(Column("ignored"))
-        elif key(name) not in targets:
-            # A role that the user gave to another column is no longer this one's.
-            taken = Column(own.role.removesuffix("_word")) in claimed and own.role != "other"
-            columns.append(
-                Column("other") if taken and (not own.detail or "time" in own.role) else own
-            )
-        elif (new := classify(target)) == Column("time"):
-            unit = (
-                own.detail
-                if "time" in own.role
-                else re.split(r"[(\[]", name)[-1].strip(")] ").lower()
-            )
-            columns.append(Column("time", unit if unit in DAYS else ""))
         else:
-            columns.append(new)
+            columns.append(_unmapped(name, claimed))
     # "Week" is the time only where no column is named for it.
-    word = "other" if any(column.role == "time" for column in columns) else "time"
-    return [
-        Column(word, c.detail * (word == "time")) if c.role == "time_word" else c for c in columns
-    ]
+    timed = any(column.role == "time" for column in columns)
+    for i, column in enumerate(columns):
+        if column.role == "time_word":
+            columns[i] = Column("other") if timed else Column("time", column.detail)
+    return columns
+
+
+def _mapped(name: str, target: str | None) -> Column:
+    if target is None:
+        return Column("ignored")
+    column = classify(tidy(target))
+    return Column("time", _unit_in(name)) if column == Column("time") else column
+
+
+def _unmapped(name: str, claimed: set[Column]) -> Column:
+    """A column's own role, unless the user gave that to another column."""
+    own = classify(name)
+    if own.role == "time":
+        taken = any(column.role in ("time", "time_word") for column in claimed)
+    else:
+        taken = own.role != "other" and own in claimed
+    return Column("other") if taken else own
+
+
+def _unit_in(name: str) -> str:
+    """The unit in a header such as `Age (years)` or `study_week`, even an unknown one."""
+    if bracketed := re.search(r"[(\[](.+)[)\]]", name):
+        return bare_unit(bracketed[1])
+    words = re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)
+    units = [word.lower() for word in words if word.lower() in DAYS]
+    # A lone letter is a unit at the end of `age_d`, but not as the whole header `y`.
+    if len(words) < 2 or words[-1].lower() not in DAYS:
+        units = [unit for unit in units if len(unit) > 1]
+    return " ".join(units)
 
 
 def turned(header: Sequence[str], mapping: Mapping[str, str | None]) -> dict[str, str | None]:
     """The mapping from the file's names to ours, even if it was written the other way round."""
     present = set(map(key, header))
-    backwards = {
-        t: n for n, t in mapping.items() if t and key(n) not in present and key(t) in present
-    }
-    return {n: t for n, t in mapping.items() if n not in backwards.values()} | backwards
+    forwards: dict[str, str | None] = {}
+    for name, target in mapping.items():
+        if target and key(name) not in present and key(target) in present:
+            name, target = target, name
+        forwards[name] = target
+    return forwards
 
 
 def check_mapping(source: str, header: Sequence[str], mapping: Mapping[str, str | None]) -> None:
@@ -116,7 +144,7 @@ def check_mapping(source: str, header: Sequence[str], mapping: Mapping[str, str 
 
 def days_in(unit: str, where: str) -> float:
     """The length of a unit of time."""
-    if (name := str(unit).strip().lower()) not in DAYS:
+    if (name := bare_unit(str(unit))) not in DAYS:
         raise InputError(
             f"{where}: {unit!r} is not a unit of time. Set the time unit option to minutes, "
             "hours, days, weeks, months or years."
@@ -124,5 +152,6 @@ def days_in(unit: str, where: str) -> float:
     return DAYS[name]
 
 
-def _ignored(name: str, patterns: Sequence[str]) -> bool:
-    return any(key(name) == key(p) or fnmatch.fnmatchcase(key(name), key(p)) for p in patterns)
+def _matches(name: str, pattern: str) -> bool:
+    # Not fnmatch, for which the brackets in `CTX [ng/mL]` would be special.
+    return bool(re.fullmatch(".*".join(map(re.escape, key(pattern).split("*"))), key(name)))

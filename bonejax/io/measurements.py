@@ -32,7 +32,7 @@ def read_measurements(
 
     A long table has the columns `time`, `observable` and `value`, or PEtab's, and perhaps `sigma`
     and `condition`. A wide one has `time` and a column for each observable. Any row or column
-    that is left out is reported through the `bonejax` logger, and kept in `attrs["left_out"]`.
+    that is left out unasked is reported through the `bonejax` logger and in `attrs["left_out"]`.
 
     Args:
         source: The file or the DataFrame.
@@ -49,13 +49,16 @@ def read_measurements(
 
     Returns:
         The columns `time` (in days; `inf` is a steady state), `observable`, `value`, `sigma` (NaN
-        where none is given) and `condition` (empty where none is). The index is the file's row.
+        where none is given) and `condition` (empty where none is). The index is the file's row,
+        or the DataFrame's: its label if the index counts rows, and else its position.
 
-    >>> _ = open("trial.csv", "w").write("Time (weeks);OBp\\n0;0,001\\n2;0,0021\\n")
+    >>> from pathlib import Path
+    >>> _ = Path("trial.csv").write_text("Time (weeks);OBp\\n0;0,001\\n2;0,0021\\n")
     >>> bj.read_measurements("trial.csv")[["time", "value"]].values.tolist()
     [[0.0, 0.001], [14.0, 0.0021]]
     """
-    mapping, ignore = columns or {}, [ignore] if isinstance(ignore, str) else ignore
+    mapping = columns or {}
+    ignore = [ignore] if isinstance(ignore, str) else list(ignore)
 
     def is_header(cells: list[str]) -> bool:
         found = [column.role for column in headers.roles(cells, mapping, ignore)]
@@ -65,16 +68,23 @@ def read_measurements(
     headers.check_mapping(table.source, table.header, mapping)
     reader = Reader(table, headers.roles(table.header, mapping, ignore), decimal)
     renamed = {key(name): new for name, new in (observables or {}).items()}
-    frame = pd.concat([reader.series(*each, renamed) for each in reader.value_columns()])
+    parts = [reader.series(column, name, renamed) for column, name in reader.value_columns()]
     if unused := [name for name in observables or {} if key(name) not in reader.names]:
         raise InputError(f"{table.source} has no observable {unused[0]!r}. Check its spelling.")
-    frame["time"] = reader.days(frame.index.to_numpy(), time_unit, time_origin, drop_earlier)
-    reader.leave_out("rows before the origin", frame.index[frame["time"] < 0])
-    frame = frame[frame["time"] >= 0]
-    if frame.empty:
+    if all(part.empty for part in parts):
         raise InputError(f"{table.source} has no data: no row under its header holds a value.")
-    frame.index = pd.Index([table.rows[i][0] for i in frame.index], name="row")
-    frame = frame[["time", "observable", "value", "sigma", "condition"]]
+    reader.check_headings()
+
+    frame = pd.concat([part for part in parts if not part.empty])
+    rows = frame.index.to_numpy()
+    frame.insert(0, "time", reader.days(rows, time_unit, time_origin, drop_earlier))
+    frame["condition"] = reader.conditions(rows)
+    earlier = frame["time"].to_numpy() < 0
+    if earlier.all():
+        raise InputError(f"{table.source} has no data from the origin on. Move the origin.")
+    reader.leave_out("rows before the origin", rows[earlier])
+    frame.index = pd.Index([table.rows[i][0] for i in rows.tolist()], name="row")
+    frame = frame[~earlier].copy()
     frame.attrs = {"source": table.source, "headers": reader.headers, "left_out": reader.report()}
     for line in frame.attrs["left_out"]:
         _LOG.warning("%s: %s", table.source, line)

@@ -1,5 +1,6 @@
 """Reading measurements from a sheet, column by column."""
 
+import numbers
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,7 +9,7 @@ import pandas as pd
 
 from bonejax.errors import InputError
 from bonejax.io import headers
-from bonejax.io.cells import Numbers, is_missing
+from bonejax.io.cells import Numbers, is_missing, is_text
 from bonejax.io.headers import Column, key
 from bonejax.io.sheets import Sheet, tidy
 
@@ -19,23 +20,27 @@ class Reader:
     def __init__(self, sheet: Sheet, columns: list[Column], decimal: str | None) -> None:
         self.sheet, self.columns = sheet, columns
         self.long = self.find("observable") is not None or self.find("value") is not None
-        numeric = ("time", "value", "sigma", *(() if self.long else ("other",)))
-        self.numbers = Numbers(
-            sheet, (i for i, c in enumerate(columns) if c.role in numeric), decimal
-        )
+        numeric = {"time", "value", "sigma"} if self.long else {"time", "other", "sigma"}
+        self.numbers = Numbers(sheet, self.having(*numeric), decimal)
         self.names: set[str] = set()
         self.read: set[int] = set()
         self.used = np.zeros(len(sheet.rows), bool)
         self.notes: list[str] = []
         self.headers = {c.role: sheet.header[i] for i, c in enumerate(columns) if c.role != "other"}
+        time = self.find("time")
+        assert time is not None  # or the row would not have been taken for a header
+        self.time = time
+        self.unit_below = self.take_units_row()
+
+    def having(self, *roles: str) -> list[int]:
+        """The columns that have any of some roles."""
+        return [i for i, column in enumerate(self.columns) if column.role in roles]
 
     def find(self, role: str, detail: str | None = None) -> int | None:
         """The one column that has a role, if any."""
-        found = [
-            i
-            for i, column in enumerate(self.columns)
-            if column.role == role and (detail is None or key(column.detail) == key(detail))
-        ]
+        found = self.having(role)
+        if detail is not None:
+            found = [i for i in found if key(self.columns[i].detail) == key(detail)]
         if len(found) > 1:
             both = " and ".join(repr(self.sheet.header[i]) for i in found[:2])
             raise InputError(f"{self.sheet.source}: {both} both hold the {role}. Ignore one.")
@@ -47,110 +52,171 @@ class Reader:
             number, cells = self.sheet.rows[rows[np.argmax(bad)]]
             raise self.sheet.error(number, column, problem.format(repr(tidy(cells[column]))))
 
-    def text(self, column: int, rows: np.ndarray) -> list[str]:
+    def text(self, column: int, rows: np.ndarray) -> np.ndarray:
         """A column's cells as text."""
-        return [tidy(self.sheet.rows[i][1][column]) for i in rows]
+        return np.array([tidy(self.sheet.rows[i][1][column]) for i in rows.tolist()], object)
+
+    def take_units_row(self) -> str:
+        """Pass over a row of units under the header, if there is one, and give the time's."""
+        if not self.sheet.rows:
+            return ""
+        cells = self.sheet.rows[0][1]
+        unit = headers.bare_unit(tidy(cells[self.time]))
+        if unit not in headers.DAYS or not all(is_text(x) or is_missing(x) for x in cells):
+            return ""
+        self.leave_out("the row of units", [0])
+        self.used[0] = True
+        return unit
 
     def value_columns(self) -> list[tuple[int, str]]:
         """Each column of values, with its observable if the table is wide."""
-        if not self.long:
-            wide = [
-                (i, c.detail) for i, c in enumerate(self.columns) if c.role == "other" and c.detail
-            ]
-            if wide:
-                return wide
+        wide = [i for i in self.having("other") if self.columns[i].detail]
+        if wide and not self.long:
+            self.check_wide(wide)
+            return [(i, self.columns[i].detail) for i in wide]
         value = self.find("value")
         if value is None or self.find("observable") is None:
+            lacking = "value" if value is None else "observable"
+            present = ", ".join(filter(None, self.sheet.header))
             raise InputError(
-                f"{self.sheet.source} has no {'value' if value is None else 'observable'} column "
-                f"among {', '.join(filter(None, self.sheet.header))}. Map one with the columns option."
+                f"{self.sheet.source} has no {lacking} column among {present}. "
+                "Map one with the columns option."
             )
         return [(value, "")]
 
+    def check_wide(self, wide: list[int]) -> None:
+        """Refuse a sigma that may belong to one neighbour only."""
+        shared = self.find("sigma", "")
+        if shared is not None and wide[0] < shared < wide[-1]:
+            name, before = self.sheet.header[shared], self.sheet.header[shared - 1]
+            raise InputError(
+                f"{self.sheet.source}, column {name!r}: it is not clear whose sigma this is. "
+                f"Name it '{before} sigma', or put it last if it holds for every observable."
+            )
+
+    def values(self, column: int, rows: np.ndarray) -> np.ndarray:
+        """The numbers in a column of values."""
+        try:
+            return self.numbers.column(column, rows.tolist())
+        except InputError as error:
+            if self.long or not all(is_text(x) or is_missing(x) for x in self.text(column, rows)):
+                raise
+            remedy = "If the column is no observable, ignore it, or map it to condition."
+            raise InputError(f"{error} {remedy}") from None
+
     def series(self, column: int, name: str, renamed: Mapping[str, str | None]) -> pd.DataFrame:
         """The measurements in one column of values, indexed by their position in the sheet."""
-        rows, named = np.arange(len(self.sheet.rows)), self.find("observable")
-        names = [name] * len(rows) if named is None else self.text(named, rows)
-        keys = {each: key(each) for each in set(names)}
-        self.names.update(keys.values())
-        labels = np.array([renamed.get(keys[each], each) for each in names], object)
-        wanted = np.array([label is not None for label in labels], bool)
-        self.used[~wanted] |= self.long
-        values = self.numbers.column(column, rows := rows[wanted])
-        rows, values = rows[~np.isnan(values)], values[~np.isnan(values)]
+        rows = np.arange(1 if self.unit_below else 0, len(self.sheet.rows))
+        named = self.find("observable")
+        names = [name] * len(rows) if named is None else self.text(named, rows).tolist()
+        new_names = {each: renamed.get(key(each), each) for each in set(names)}
+        self.names.update(map(key, new_names))
+        labels = np.array([new_names[each] for each in names], object)
+
+        wanted = pd.notna(labels)
+        if self.long:
+            self.used[rows[~wanted]] = True
+        rows, labels = rows[wanted], labels[wanted]
+        values = self.values(column, rows)
+        given = ~np.isnan(values)
+        rows, labels, values = rows[given], labels[given], values[given]
         self.used[rows] = True
+        self.read.add(column)
+
         self.refuse(rows, column, np.isinf(values), "{} is not finite. Give a number, or NA.")
         if named is not None:
-            self.refuse(
-                rows, named, labels[rows] == "", "a value needs its observable. Fill it in."
-            )
-        frame = pd.DataFrame({"observable": labels[rows].tolist(), "value": values}, rows)
-        frame["sigma"], frame["condition"] = self.sigmas(rows, name), ""
-        if (condition := self.find("condition")) is not None:
-            frame["condition"] = self.text(condition, rows)
-        for i in (i for i, each in enumerate(self.columns) if each.role == "unsupported"):
-            given = [not is_missing(cell) for cell in self.text(i, rows)]
-            self.refuse(
-                rows,
-                i,
-                given,
-                "{} is not supported. Put it in the scenario, and ignore this column.",
-            )
-        self.read.add(column)
-        return frame
+            self.refuse(rows, named, labels == "", "a value needs its observable. Fill it in.")
+        for i in self.having("unsupported"):
+            problem = "{} is not supported. Put it in the scenario, and ignore this column."
+            self.refuse(rows, i, [not is_missing(x) for x in self.text(i, rows)], problem)
+        sigmas = self.sigmas(rows, name)
+        return pd.DataFrame({"observable": labels, "value": values, "sigma": sigmas}, rows)
 
     def sigmas(self, rows: np.ndarray, name: str) -> np.ndarray:
         """The noise of some rows, from the observable's own column or else the shared one."""
-        column = self.find("sigma", name)
-        column = self.find("sigma", "") if column is None else column
+        own = self.find("sigma", name)
+        column = self.find("sigma", "") if own is None else own
         sigmas = np.full(len(rows), np.nan)
-        if column is not None:
+        if column is None:
+            return sigmas
+        given = np.ones(len(rows), bool)
+        if key(self.sheet.header[column]) == "noiseparameters":
             # In PEtab, a name in this column is a noise parameter to estimate.
-            petab = key(self.sheet.header[column]) == "noiseparameters"
-            given = np.array(
-                [not (petab and x.isidentifier()) for x in self.text(column, rows)], bool
-            )
-            sigmas[given] = self.numbers.column(column, rows[given])
-            problem = (
-                "a sigma of {} is not allowed. Give a finite one above 0, or NA to estimate it."
-            )
-            self.refuse(rows, column, (sigmas <= 0) | np.isinf(sigmas), problem)
-            self.read.add(column)
+            given[:] = [not (x.isidentifier() and is_text(x)) for x in self.text(column, rows)]
+        sigmas[given] = self.numbers.column(column, rows[given].tolist())
+        problem = "a sigma of {} is not allowed. Give a finite one above 0, or NA to estimate it."
+        self.refuse(rows, column, (sigmas <= 0) | np.isinf(sigmas), problem)
+        self.read.add(column)
         return sigmas
+
+    def conditions(self, rows: np.ndarray) -> np.ndarray:
+        """The conditions of some rows, which all have one or all have none."""
+        if (column := self.find("condition")) is None:
+            return np.full(len(rows), "", object)
+        names = self.text(column, rows)
+        # A merged cell, or a name typed once for a block, leaves the rows under it blank.
+        if not np.all(blank := names == ""):
+            self.refuse(rows, column, blank, "other rows have a condition. Give this one its own.")
+        return names
 
     def days(self, rows: np.ndarray, unit: str | None, origin: float, drop: bool) -> np.ndarray:
         """The times of some rows, in days from the origin."""
-        column, units = self.find("time"), self.find("time_unit")
-        assert column is not None
-        if not np.isfinite(origin):
-            raise InputError(f"The time origin {origin} is not allowed. Give a finite one.")
-        times = self.numbers.column(column, rows) - origin
-        self.refuse(rows, column, np.isnan(times), "a value needs its time. Fill it in.")
-        problem = (
-            "the time {} is negative, or before the origin. Move the origin, or drop earlier rows."
-        )
-        self.refuse(rows, column, (times < 0) & (not drop), problem)
-        if unit is None and units is not None:
-            lengths = np.array(
-                [headers.DAYS.get(x.lower(), np.nan) for x in self.text(units, rows)]
+        if not isinstance(origin, numbers.Real) or not np.isfinite(origin):
+            raise InputError(f"The time origin {origin!r} is not allowed. Give a finite number.")
+        times = self.numbers.column(self.time, rows.tolist()) - origin
+        self.refuse(rows, self.time, np.isnan(times), "a value needs its time. Fill it in.")
+        if not drop:
+            remedy = "Move the origin, or drop earlier rows."
+            problem = f"the time {{}} is negative, or before the origin. {remedy}"
+            self.refuse(rows, self.time, times < 0, problem)
+        if unit is not None:
+            return times * headers.days_in(unit, self.sheet.source)
+        lengths = self.unit_lengths(rows)
+        if origin and np.ptp(lengths):
+            raise InputError(
+                f"{self.sheet.source} mixes units of time, so the origin {origin:g} is ambiguous. "
+                "Give every time in one unit."
             )
-            self.refuse(rows, units, np.isnan(lengths), "{} is not a unit of time, such as days.")
-            return times * lengths
-        where = f"{self.sheet.source}, column {self.sheet.header[column]!r}"
-        return times * headers.days_in(unit or self.columns[column].detail or "days", where)
+        return times * lengths
+
+    def unit_lengths(self, rows: np.ndarray) -> np.ndarray:
+        """The days in each row's unit of time, on which all that states one must agree."""
+        where = f"{self.sheet.source}, column {self.sheet.header[self.time]!r}"
+        units = filter(None, (self.columns[self.time].detail, self.unit_below))
+        stated = [headers.days_in(unit, where) for unit in units]
+        if len(set(stated)) > 1:
+            raise InputError(f"{where}: the row under it has another unit. Correct one of them.")
+        if (column := self.find("time_unit")) is None:
+            return np.full(len(rows), stated[0] if stated else 1.0)
+        names = map(headers.bare_unit, self.text(column, rows))
+        lengths = np.array([headers.DAYS.get(name, np.nan) for name in names])
+        self.refuse(rows, column, np.isnan(lengths), "{} is not a unit of time, such as days.")
+        if stated:
+            problem = "{} is not the unit in the time's header. Correct one of them."
+            self.refuse(rows, column, lengths != stated[0], problem)
+        return lengths
+
+    def check_headings(self) -> None:
+        """Refuse text between the data, which may say what the rows under it mean."""
+        rows = np.flatnonzero(~self.used[: np.flatnonzero(self.used)[-1]])
+        problem = (
+            "{} is not a time. If it heads the rows under it, move it to a condition column; "
+            "if not, delete the row."
+        )
+        self.refuse(rows, self.time, list(map(is_text, self.text(self.time, rows))), problem)
 
     def leave_out(self, what: str, rows: Any) -> None:
         """Note some rows that give no measurement."""
-        if numbers := [str(self.sheet.rows[i][0]) for i in sorted(set(rows))]:
-            listed = ", ".join(numbers[:10]) + ", ..." * (len(numbers) > 10)
-            self.notes.append(f"left out {what} ({len(numbers)}): {listed}")
+        places = [str(self.sheet.rows[i][0]) for i in sorted(set(rows))]
+        if places:
+            listed = ", ".join(places if len(places) <= 10 else [*places[:10], "..."])
+            self.notes.append(f"left out {what} ({len(places)}): {listed}")
 
     def report(self) -> list[str]:
         """All that was passed over, a line for each kind."""
         self.leave_out("rows without a value", np.flatnonzero(~self.used))
-        for i, column in enumerate(self.columns):
-            unread = column.role in ("other", "sigma") and i not in self.read
-            if unread and any(tidy(cells[i]) for _, cells in self.sheet.rows):
+        for i in self.having("other", "sigma"):
+            if i not in self.read and any(tidy(cells[i]) for _, cells in self.sheet.rows):
                 label = repr(self.sheet.header[i]) if self.sheet.header[i] else i + 1
                 self.notes.append(f"left out the column {label}; map it or ignore it")
         return self.notes
