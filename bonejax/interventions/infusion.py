@@ -21,7 +21,7 @@ class Infusion(Intervention):
 
     >>> pth = bj.Infusion("PTH", rate=400, start=20, stop=80)
     >>> scenario = bj.Scenario(bj.Buenzli2012(), pth=pth)
-    >>> bj.simulate(scenario, [10, 20, 80])["PTH"].round(2).tolist()
+    >>> [round(float(x), 2) for x in bj.simulate(scenario, [10, 20, 80])["PTH"]]
     [2.91, 7.56, 2.91]
     """
 

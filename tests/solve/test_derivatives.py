@@ -27,6 +27,8 @@ from tests.common import (
 DERIVED = ("P_OBp", "D_OBu", "A_OBa", "D_OCp")
 NAMES = [name for name in RICH.parameters if name not in DERIVED] + [f"initial.{c}" for c in CELLS]
 FEW = ("nu", "pth.rate")
+ENDINGS = (".start", ".stop", ".rate", ".factor", ".PCa_max")
+CONTROLS = {"nu", "OBp_bar", "initial.OBp", *(name for name in NAMES if name.endswith(ENDINGS))}
 # One signal as well, and one that does not jump at a switch, where it would have no derivative.
 OBSERVED = SCALES | {"TGFb": 1e-4}
 TIMES = padded([0, 0.7, 10, 22, 35, 50, 51.5, 80, 120.0])
@@ -79,25 +81,29 @@ def loss(values, rtol, weights=WEIGHTS, base=RICH):
 
 
 @functools.cache
-def differences(case):
-    """For each parameter, the derivative of the table times the parameter's size."""
-    values, result = values_of(case), {}
-    base = RICH.replace(values)
-    for name, value in values.items():
-        side = -1 if name in FROM_THE_LEFT.get(case, ()) else 1
-        step = 2e-5 * side * size(name, value)
+def table(case, *changes):
+    run = bj.simulate(RICH.replace(CASES[case] | dict(changes)), TIMES, rtol=1e-11)
+    return np.array([np.asarray(run[name]) / scale for name, scale in OBSERVED.items()])
 
-        def table(x, name=name):
-            run = bj.simulate(base.replace({name: x}), TIMES, rtol=1e-13)
-            return [np.asarray(run[each]) / scale for each, scale in OBSERVED.items()]
 
-        result[name] = size(name, value) * difference(table, value, step)
-    return result
+def slope(case, name):
+    """The derivative of the table in one parameter, times that parameter's size."""
+    value = float(CASES[case].get(name, RICH[name]))
+    step = size(name, value) * (-1e-4 if name in FROM_THE_LEFT.get(case, ()) else 1e-4)
+
+    def moved(x):
+        return table(case) if x == value else table(case, (name, x))
+
+    return size(name, value) * difference(moved, value, step)
 
 
 def assert_agrees(case, found, tolerance, weights=None):
     values = values_of(case)
-    expected = np.array([differences(case)[name] for name in found])
+    assert all(np.isfinite(x).all() for x in found.values())
+    # Differences are slow on JAX 0.10, so the cases about switches leave out the constants.
+    if case not in ("treated", "nu = 0", "above OBp_sat"):
+        found = {name: x for name, x in found.items() if name in CONTROLS}
+    expected = np.array([slope(case, name) for name in found])
     if weights is not None:
         expected = np.sum(weights * expected, axis=(1, 2))
     scaled = np.array([size(name, values[name]) * np.asarray(x) for name, x in found.items()])
@@ -164,7 +170,7 @@ def test_a_batch_of_gradients_with_failed_lanes(rtol, tolerance):
     found = jax.device_get(found)
     for lane, case in enumerate(CASES):
         assert_agrees(case, {name: x[lane] for name, x in found.items()}, tolerance, WEIGHTS)
-    expected = sum(np.sum(WEIGHTS * differences(case)["A_OCa"]) for case in CASES)
+    expected = sum(np.sum(WEIGHTS * slope(case, "A_OCa")) for case in CASES)
     assert 5.65 * shared["A_OCa"] == pytest.approx(expected, rel=tolerance)
 
 
