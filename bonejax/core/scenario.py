@@ -146,6 +146,12 @@ def declaration(scenario: Scenario, name: str) -> Declaration:
     return Declaration(None, state.unit, f"{state.meaning or field} on day 0")
 
 
+def derived(scenario: Scenario) -> tuple[str, ...]:
+    """The names of the parameters that follow their formulas, because no value was given."""
+    model = scenario.model
+    return tuple(name for name in declarations(type(model)) if getattr(model, name) is None)
+
+
 def is_valid(scenario: Scenario) -> jax.Array:
     """Whether every value is in its range. This is how traced values are checked."""
     signed = layout(scenario).signed

@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bonejax as bj
+from bonejax.core.scenario import derived
 from tests.common import RICH, Bolus, Decay
 
 DOSED = bj.Scenario(Decay(), drug=Bolus(days=[0, 7], mg=[1, 2]))
@@ -21,6 +22,7 @@ def test_a_derived_rate_is_a_formula_until_it_is_given():
     assert RICH.replace({"nu": 0.25})["P_OBp"] == pytest.approx(0.06602273 / 2)
     given = RICH.replace({"P_OBp": 0.1}).replace({"nu": 0.25})
     assert given["P_OBp"] == 0.1
+    assert derived(given) == ("D_OBu", "A_OBa", "D_OCp")
     assert given.replace({"P_OBp": None})["P_OBp"] == pytest.approx(0.06602273 / 2)
 
 
