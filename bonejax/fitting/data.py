@@ -4,10 +4,10 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
+from bonejax.analysis.tracing import trace
 from bonejax.core.layout import layout, resolve
 from bonejax.core.scenario import Scenario
 from bonejax.errors import InputError, UnknownName, unknown
@@ -48,11 +48,9 @@ def _loosely(name: str, known: Iterable[str]) -> str:
 
 
 def _condition(name: str, scenarios: Scenarios) -> str:
-    if (
-        found := _loosely(str(name), scenarios)
-        if name or len(scenarios) > 1
-        else next(iter(scenarios))
-    ) in scenarios:
+    if not name and len(scenarios) == 1:
+        return next(iter(scenarios))
+    if (found := _loosely(str(name), scenarios)) in scenarios:
         return found
     if not name:
         raise InputError(f"A measurement has no condition. Give one of: {', '.join(scenarios)}.")
@@ -132,7 +130,8 @@ def _measured(scenarios: Scenarios, item: Any, noise: Any) -> pd.DataFrame:
 
 
 def _wanted(scenario: Scenario, target: Target) -> pd.DataFrame:
-    result = jax.eval_shape(lambda s: jax.tree.leaves(target.output(s)), scenario)
+    traced, _ = trace(target.output, scenario)
+    result: list[Any] = [atom.aval for atom in traced.jaxpr.outvars]
     if len(result) != 1:
         raise InputError(f'The target on {target.name} needs one array. Pick it, as in run["OBp"].')
     try:

@@ -16,7 +16,7 @@ from bonejax.errors import InputError, SolveError
 from bonejax.fitting.objective import objective
 from bonejax.fitting.problem import Problem, define
 from bonejax.fitting.result import Fit
-from bonejax.fitting.search import DEFAULT_OPTIMIZER, Budget, Search, search
+from bonejax.fitting.search import DEFAULT_OPTIMIZER, Budget, Search, search, start_points
 from bonejax.progress import progress_bar
 from bonejax.solve.settings import RTOL
 from bonejax.solve.simulate import simulate
@@ -72,13 +72,9 @@ def fit(
         )
     steps = (5 if optimizer is None else 100) if steps is None else steps
     budget = Budget(whole("steps", steps, 0, 10**8), whole("polish", polish, 0, 10**8))
-    count, random = whole("starts", starts, 1, 10**5), np.random.default_rng(whole("seed", seed))
+    count, seed = whole("starts", starts, 1, 10**5), whole("seed", seed)
     problem, current = define(scenario, data, free, noise, priors, rtol)
-    # A Latin hypercube: each parameter's range is covered evenly.
-    cells = random.permuted(np.tile(np.arange(count - 1), (len(current), 1)), axis=1).T
-    points = np.vstack(
-        [problem.box.unit(current), (cells + random.random(cells.shape)) / max(count - 1, 1)]
-    )
+    points = start_points(problem.box.unit(current), count, seed)
     goal, seen, interrupted = objective(problem), list[Search](), False
     with progress_bar("Fitting", count, "starts", progress) as advance:
 

@@ -72,7 +72,18 @@ def objective(problem: Problem) -> Objective:
 
     arguments = (predictions.arrays, rows, problem.box, believed)
     function, constants = trace(evaluate, *arguments, np.zeros(len(problem.free)))
-    return Objective(function, (constants, *jax.device_put(jax.tree.leaves(arguments))))
+    return Objective(function, (constants, *jax.device_put(arguments)))
+
+
+def disturbed(goal: Objective, sigma: np.ndarray, noise: np.ndarray) -> Objective:
+    """The objective with these sigmas, and with each row and prior moved by `noise` of them."""
+    constants, arrays, rows, *rest = goal.arguments
+    log, shift = np.asarray(rows.log), sigma * noise
+    factor, shift = np.exp(np.where(log, shift, 0)), np.where(log, 0, shift)
+    low, high = (np.asarray(limit) * factor + shift for limit in (rows.low, rows.high))
+    low, high, given = jax.device_put((low, high, sigma))
+    moved = rows._replace(low=low, high=high, sigma=given)
+    return Objective(goal.function, (constants, arrays, moved, *rest))
 
 
 def deviations(predicted: Any, low: Any, high: Any, log: Any) -> Any:

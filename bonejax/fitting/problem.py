@@ -99,6 +99,8 @@ def define(
     scenarios = {str(condition): as_scenario(each) for condition, each in several.items()}
     if not scenarios or not isinstance(free, Mapping) or not free:
         raise InputError('A fit needs a scenario, and parameters such as free={"nu": (0, 0.9)}.')
+    if not isinstance(priors, Mapping | None):
+        raise InputError(f'priors takes a dict such as {{"nu": (0.5, 0.1)}}, not {priors!r:.80}.')
     table, targets = tabulate(scenarios, data, noise)
     ranges, current = {}, []
     for name, given in free.items():

@@ -3,8 +3,9 @@
 import numpy as np
 import xarray as xr
 
+from bonejax.core.scenario import declaration
 from bonejax.fitting.objective import Point, objective
-from bonejax.fitting.problem import Problem
+from bonejax.fitting.problem import Problem, uses_of
 from bonejax.fitting.search import DEFAULT_OPTIMIZER, Budget, search
 
 _ROUNDS = 6
@@ -75,6 +76,13 @@ def profile(
     delta = (name, [known[x][0] for x in places], {"long_name": "rise in -2 log-likelihood"})
     return xr.Dataset(
         {"delta": delta, "refitted": ((name, "parameter"), values)},
-        {name: values[:, which], "parameter": list(problem.free)},
+        {name: (name, values[:, which], _about(problem, name)), "parameter": list(problem.free)},
         {"interval": [end(-1), end(1)], "threshold": float(threshold)},
     )
+
+
+def _about(problem: Problem, name: str) -> dict[str, str]:
+    """A free parameter's unit, and the scale that it was searched on."""
+    condition, readout, bare = uses_of(name, problem.scenarios, problem.table)[0]
+    unit = {} if readout else {"units": declaration(problem.scenarios[condition], bare).unit}
+    return {**unit, "scale": "log" if problem.free[name].log else "linear"}

@@ -15,6 +15,8 @@ from bonejax.fitting import uncertainty
 from bonejax.fitting.objective import Point, deviations
 from bonejax.fitting.problem import Problem
 from bonejax.fitting.profile import profile
+from bonejax.fitting.refits import refitted
+from bonejax.fitting.search import BATCH
 from bonejax.fitting.summary import summary
 from bonejax.io.files import PathLike
 
@@ -149,16 +151,18 @@ class Fit:
             widths = np.where(
                 self._spread.unidentifiable, 1, np.sqrt(np.diag(self._spread.covariance))
             )
-            found = profile(self._problem, self._best, widths, len(self.starts), name, threshold)
+            found = profile(self._problem, self._best, widths, self._batch, name, threshold)
             self._profiles[name, level] = found.assign_attrs(level=level)
         return self._profiles[name, level]
 
     def samples(
-        self, n: int = 1000, *, seed: int = 0, condition: str | None = None
+        self, n: int = 1000, *, seed: int = 0, condition: str | None = None, refit: bool = True
     ) -> pd.DataFrame:
-        """Draws from the normal approximation, within the bounds, for `sweep(points=...)`.
+        """Plausible parameter values, within the bounds, for `sweep(points=...)`.
 
-        They are one condition's parameters, without any fitted scales and offsets.
+        They are one condition's parameters, without any fitted scales and offsets. Each is a fit
+        to the data with fresh noise added. With `refit=False` they come at once from the normal
+        approximation, which strays from the data where parameters trade off along a curve.
         """
         scenarios = self._problem.scenarios
         condition = (
@@ -166,7 +170,11 @@ class Fit:
         )
         if condition not in scenarios:
             raise unknown("condition", condition, scenarios)
-        values, uses = self._draws(n, seed), self._problem.uses().items()
+        unit = self._draws(n, seed)
+        if refit:
+            sigma = self._best.sigma / np.sqrt(self._confidence)
+            unit = refitted(self._problem, self._best, sigma, unit, self._batch, seed)
+        values, uses = self._problem.box.values(unit), self._problem.uses().items()
         return pd.DataFrame(
             {u.name: values[:, i] for u, i in uses if u.condition == condition and not u.readout}
         )
@@ -178,20 +186,27 @@ class Fit:
         save_fit(self, path)
 
     def _draws(self, n: int, seed: int) -> np.ndarray:
-        unit = uncertainty.draws(
+        """Points of the unit box, from the normal approximation."""
+        return uncertainty.draws(
             self._best.unit, self._curvature, whole("n", n, 1), whole("seed", seed)
         )
-        return self._problem.box.values(unit)
+
+    @property
+    def _batch(self) -> int:
+        return min(len(self.starts), BATCH)
 
     @property
     def _spare(self) -> int:
         return max(self._problem.table["value"].count() - len(self._problem.free), 1)
 
     @property
-    def _curvature(self) -> np.ndarray:
+    def _confidence(self) -> float:
         # The most likely noise is too small, by the degrees of freedom that the fit has used.
-        count = self._problem.table["value"].count()
-        return self._best.curvature * (self._spare / count if self.noise else 1)
+        return self._spare / self._problem.table["value"].count() if self.noise else 1.0
+
+    @property
+    def _curvature(self) -> np.ndarray:
+        return self._best.curvature * self._confidence
 
     @functools.cached_property
     def _spread(self) -> uncertainty.Spread:

@@ -26,7 +26,7 @@ _TRUST: Any = optx.ClassicalTrustRegion(0.6, 0.05, 5.0, 0.125)
 # A search has converged when chi-square could fall by no more than this: 3 % of a standard error.
 _SETTLED = 1e-3
 # The most starts in one batch. A finished one gives up its place, so that slow ones hold few back.
-_BATCH = 8
+BATCH = 8
 
 
 class Budget(NamedTuple):
@@ -49,6 +49,13 @@ class Search(NamedTuple):
     rejections: Any
     converged: Any
     done: Any
+
+
+def start_points(first: np.ndarray, count: int, seed: int) -> np.ndarray:
+    """One point of the unit box, then a Latin hypercube, which covers each side evenly."""
+    random = np.random.default_rng(seed)
+    cells = random.permuted(np.tile(np.arange(count - 1), (len(first), 1)), axis=1).T
+    return np.vstack([first, (cells + random.random(cells.shape)) / max(count - 1, 1)])
 
 
 def search(
@@ -82,7 +89,7 @@ def search(
     )
     advance, limits = _compiled(goal.function, optimizer), Budget(*map(np.int32, budget))
     while not state.done.all():
-        chosen = np.lexsort((state.steps, state.done))[:_BATCH]
+        chosen = np.lexsort((state.steps, state.done))[:BATCH]
         moved = advance(goal.arguments, limits, jax.tree.map(lambda x, i=chosen: x[i], state))
         state = jax.tree.map(functools.partial(_with_rows, chosen), state, moved)
         watch(state)

@@ -125,7 +125,7 @@ def _output(name: str | None) -> Output:
     def absent(_: Any) -> Any:
         raise InputError(
             "This fit has a target on a function of your own, which a file cannot hold. Run the "
-            "fit again to profile it, or profile it before saving."
+            "fit again to profile it or refit samples, or use samples(refit=False)."
         )
 
     return pth_angle if name == "pth_angle" else absent

@@ -30,9 +30,10 @@ def spread(curvature: np.ndarray) -> Spread:
     kept = directions[:, ~flat] * scale[:, None] / np.sqrt(strengths[~flat])
     covariance = kept @ kept.T
     structural = np.linalg.norm(directions[:, flat], axis=1) > 100 * _NO_EFFECT
-    wide = np.diag(covariance) > _WIDEST**2
-    weak = np.linalg.eigvalsh(covariance[np.ix_(wide, wide)]) > _WIDEST**2
-    return Spread(covariance, structural | wide, int(flat.sum() + weak.sum()))
+    unfixed = structural | (np.diag(covariance) > _WIDEST**2)
+    # Flat directions are among the weak ones, unless rounding hides them beside a very strong one.
+    weak = np.sum(np.linalg.eigvalsh(curvature) < _WIDEST**-2)
+    return Spread(covariance, unfixed, int(min(max(weak, flat.sum(), 1), unfixed.sum())))
 
 
 def draws(centre: np.ndarray, curvature: np.ndarray, count: int, seed: int) -> np.ndarray:

@@ -1,0 +1,83 @@
+"""A fit's curves between its measurements, with their uncertainty."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bonejax.analysis.sweep import sweep
+from bonejax.core.layout import layout
+from bonejax.core.scenario import Scenario
+from bonejax.fitting.problem import READOUTS, Use
+from bonejax.fitting.result import Fit
+from bonejax.solve.angle import pth_angle
+from bonejax.solve.simulate import simulate
+from bonejax.solve.steady import steady_state
+
+_DRAWS = 1000
+# Draws are brought this much nearer the optimum, and their effect is scaled back up. That is the
+# delta method. At full size they would leave a curved valley, and the band would leave the data.
+_NEAR = 0.01
+# By condition, observable and whether at rest: the fitted curve, and its band's two edges.
+Curves = dict[tuple[str, str, bool], np.ndarray]
+
+
+def curves(fit: Fit, rows: pd.DataFrame, days: np.ndarray) -> Curves:
+    """The curves and 95 % bands for some of a fit's rows, on the scale of their measurements."""
+    measured, found = rows[rows["target"] < 0], {}
+    for (condition, rest), some in measured.groupby(["condition", np.isinf(measured["time"])]):
+        observe = sorted(set(some["observable"]))
+        for name, band in _bands(fit, condition, observe, None if rest else days).items():
+            found[condition, name, bool(rest)] = band
+    return found
+
+
+def unit(fit: Fit, rows: pd.DataFrame) -> str:
+    """The unit of one observable's rows. Under a fitted scale or offset it is the user's own."""
+    problem, first = fit._problem, rows.iloc[0]
+    name, uses = first["observable"], problem.uses()
+    if first["target"] >= 0:
+        return "degree" if problem.targets[first["target"]].output is pth_angle else ""
+    if any(Use(each, readout, name) in uses for each in problem.scenarios for readout in READOUTS):
+        return "as measured"
+    found = layout(problem.scenarios[first["condition"]]).observables[name].unit
+    return "" if found == "1" else found
+
+
+def _bands(
+    fit: Fit, condition: str, observe: Sequence[str], days: np.ndarray | None
+) -> dict[str, np.ndarray]:
+    problem, uses = fit._problem, fit._problem.uses()
+    centre = fit._best.unit
+    near = centre + _NEAR * (fit._draws(_DRAWS, 0) - centre)
+    values = problem.box.values(np.vstack([centre, near]))
+    scenario = problem.scenarios[condition]
+
+    def output(scenario: Scenario) -> dict[str, Any]:
+        result = (
+            steady_state(scenario, observe=observe)
+            if days is None
+            else simulate(scenario, days, observe=observe, rtol=problem.rtol)
+        )
+        # By position, since an observable may share its name with a parameter.
+        return {f"curve {i}": result[name] for i, name in enumerate(observe)}
+
+    own = {u.name: values[:, i] for u, i in uses.items() if u[:2] == (condition, "")}
+    with warnings.catch_warnings():
+        # A draw may break a rule between parameters, or fail. The band is of the others.
+        warnings.simplefilter("ignore", RuntimeWarning)
+        solved: Any = sweep(output, scenario, points=own) if own else output(scenario)
+
+    found = {}
+    for i, name in enumerate(observe):
+        scale, offset = (
+            values[:, [uses[use]]] if (use := Use(condition, readout, name)) in uses else usual
+            for readout, usual in READOUTS.items()
+        )
+        lanes = np.reshape(np.asarray(solved[f"curve {i}"]), (len(values) if own else 1, -1))
+        lanes = scale * lanes + offset
+        reach = np.nanpercentile(lanes - lanes[0], [2.5, 97.5], axis=0) / _NEAR
+        found[name] = np.vstack([lanes[0], lanes[0] + reach])
+    return found
