@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 
 from bonejax.analysis.outputs import Labels, Output, evaluate
-from bonejax.analysis.tracing import Traced, trace
+from bonejax.analysis.tracing import Traced, digest, trace
 from bonejax.core.scenario import Scenario
 
 # A CPU's chunk must fit its fastest cache. An accelerator needs many lanes to be busy.
@@ -29,6 +29,7 @@ class Batches:
     def __init__(
         self, output: Output, scenario: Scenario, names: Sequence[str], chunk_size: int | None
     ) -> None:
+        self.recipe = (output, scenario, names, chunk_size)
         found: list[Labels] = []
 
         def point(scenario: Scenario, values: Sequence[jax.Array]) -> list[jax.Array]:
@@ -44,7 +45,7 @@ class Batches:
         self.chunk_size = chunk_size or usual
         points = min(_CALL_BYTES // self.point_bytes, _CALL_POINTS)
         self.capacity = max(points // self.chunk_size, 1) * self.chunk_size
-        self._width = len(names)
+        self._width, self._ready = len(names), dict[Any, Any]()
 
     def __call__(self, rows: np.ndarray, device: Any = None) -> list[np.ndarray]:
         """Each variable at each row, and then the statuses."""
@@ -59,6 +60,10 @@ class Batches:
             else [np.concatenate(p) for p in zip(*pieces, strict=True)]
         )
 
+    def digest(self) -> str:
+        """A fingerprint of what is computed, which is the same in every process."""
+        return digest(self.function, self.constants)
+
     def arguments(self, rows: np.ndarray) -> tuple[Any, ...]:
         """The arguments of `evaluate_chunks` after its first. The last row fills a short chunk."""
         columns = np.empty((self._width, self.capacity))
@@ -67,25 +72,26 @@ class Batches:
         return self.constants, self.leaves, chunks, np.int32(-(-len(rows) // self.chunk_size))
 
     def _call(self, rows: np.ndarray, device: Any) -> list[np.ndarray]:
-        arguments = self.arguments(rows)
-        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)
-        with _COMPILING:
-            compiled = _compiled(self.function, device, *map(_hashable, shapes))
-        results = compiled(*arguments)
+        results = self._run(self.arguments(rows), device)
         return [np.asarray(x).reshape(self.capacity, *x.shape[2:])[: len(rows)] for x in results]
 
-
-def _hashable(shapes: Any) -> Any:
-    return tuple(shapes) if isinstance(shapes, list) else shapes
+    def _run(self, arguments: tuple[Any, ...], device: Any) -> list[jax.Array]:
+        with _COMPILING:
+            if device not in self._ready:
+                leaves, structure = jax.tree.flatten(arguments)
+                shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves)
+                # A scenario's values, and whatever the output closes over, are moved only once.
+                fixed = jax.device_put(arguments[:2], device)
+                self._ready[device] = _compiled(self.function, device, structure, shapes), fixed
+        compiled, fixed = self._ready[device]
+        return compiled(*fixed, *arguments[2:])
 
 
 @functools.lru_cache(maxsize=64)
-def _compiled(
-    function: Traced, device: Any, constants: Any, leaves: Any, *rest: Any
-) -> Callable[..., Any]:
+def _compiled(function: Traced, device: Any, structure: Any, shapes: Any) -> Callable[..., Any]:
     work = jax.jit(functools.partial(evaluate_chunks, function))
     with jax.default_device(device):
-        return work.lower(list(constants), list(leaves), *rest).compile(compiler_options())
+        return work.lower(*jax.tree.unflatten(structure, shapes)).compile(compiler_options())
 
 
 def compiler_options() -> dict[str, Any]:

@@ -12,7 +12,6 @@ from bonejax.core.declaration import is_traced
 from bonejax.core.scenario import Scenario, is_valid
 from bonejax.errors import InputError
 from bonejax.numerics.linear import every
-from bonejax.solve.angle import pth_angle
 from bonejax.solve.labels import TIME_ATTRIBUTES, attributes
 from bonejax.solve.results import Result, Run
 from bonejax.status import Status, failing, first_failure
@@ -25,7 +24,7 @@ class Variable(NamedTuple):
 
     dims: tuple[str, ...]
     shape: tuple[int, ...]
-    attrs: dict[str, str]
+    attrs: dict[str, Any]
 
 
 class Labels(NamedTuple):
@@ -65,7 +64,7 @@ def evaluate(output: Output, scenario: Scenario) -> tuple[list[jax.Array], jax.A
         if isinstance(leaf, Result):
             statuses.append(jnp.max(leaf.status))
             labels.attrs.update(leaf._solver)
-            dims = _time_dims(leaf, path, labels.coords)
+            dims = _time_dims(leaf, labels.coords)
             for label, about in leaf._columns:
                 add(
                     ".".join((*path, label)),
@@ -79,7 +78,7 @@ def evaluate(output: Output, scenario: Scenario) -> tuple[list[jax.Array], jax.A
             add(f"{name}.real", leaf.real, None, {})
             add(f"{name}.imag", leaf.imag, None, {})
         else:
-            add(name, leaf, None, attributes("degree", "PTH angle") if output is pth_angle else {})
+            add(name, leaf, None, attributes("degree", "PTH angle") if name == "pth_angle" else {})
     if not any(value.size for value in values):
         raise InputError("The output returns nothing. Return an array, a dict, or a result.")
     status = first_failure(
@@ -96,24 +95,25 @@ def _leaves(value: Any, path: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...]
     elif isinstance(value, Mapping):
         for key, entry in value.items():
             yield from _leaves(entry, (*path, str(key)))
+    elif hasattr(value, "_asdict"):
+        yield from _leaves(value._asdict(), path)
     elif isinstance(value, list | tuple):
-        keys = getattr(
-            value, "_fields", [f"{'' if path else 'output_'}{i}" for i in range(len(value))]
-        )
-        yield from _leaves(dict(zip(keys, value, strict=True)), path)
+        for i, entry in enumerate(value):
+            named = isinstance(entry, Result | Mapping) and not path
+            yield from _leaves(entry, () if named else (*path, f"{'' if path else 'output_'}{i}"))
     else:
         raise InputError(
             f"An output returns an array, a dict of arrays, or a result, not {value!r:.80}."
         )
 
 
-def _time_dims(result: Result, path: tuple[str, ...], coords: Any) -> tuple[str, ...] | None:
+def _time_dims(result: Result, coords: Any) -> tuple[str, ...] | None:
     """The dimensions of a result's arrays, with a run's times entered among the coordinates."""
     if np.ndim(result.status) or (isinstance(result, Run) and is_traced(result.times)):
         return None
     if not isinstance(result, Run) or not np.ndim(result.times):
         return ()
-    shared = "time" not in coords or np.array_equal(coords["time"][1], result.times)
-    name = "time" if shared else ".".join((*path, "time"))
+    same = (name for name, (_, times, _) in coords.items() if np.array_equal(times, result.times))
+    name = next(same, f"time_{len(coords)}" if coords else "time")
     coords[name] = (name, np.asarray(result.times), TIME_ATTRIBUTES)
     return (name,)

@@ -3,6 +3,7 @@
 import importlib.metadata
 import json
 import math
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -41,6 +42,16 @@ def save_dataset(dataset: xr.Dataset, path: files.PathLike) -> None:
             text = [name for name, each in dataset.variables.items() if each.dtype.kind == "U"]
             plain = dataset.assign({name: dataset[name].astype(object) for name in text})
             plain.to_zarr(draft, consolidated=False)
+            consolidate(draft)
+
+
+def consolidate(store: Path) -> None:
+    """Gather a Zarr store's metadata, without which xarray warns as it opens the store."""
+    import zarr  # noqa: PLC0415 - slow to import
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata")  # not yet in Zarr's standard
+        zarr.consolidate_metadata(store)
 
 
 def load_dataset(path: Path) -> xr.Dataset:

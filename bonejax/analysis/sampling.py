@@ -1,0 +1,57 @@
+"""Points spread over ranges of parameters."""
+
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from bonejax.analysis.arguments import whole
+from bonejax.analysis.design import distinct
+from bonejax.analysis.machine import require_memory
+from bonejax.analysis.ranges import Box, Range, parse_range
+from bonejax.core.scenario import Scenario
+from bonejax.core.scenario import derived
+from bonejax.errors import InputError, unknown
+
+
+def parse_ranges(scenario: Scenario, ranges: Any) -> dict[str, Range]:
+    """Each parameter's range. One factor stands for every positive parameter that is not derived."""
+    if isinstance(ranges, numbers.Real):
+        values, formulas = scenario.parameters, derived(scenario)
+        usable = (
+            n for n, x in values.items() if not x.ndim and 0 < x < np.inf and n not in formulas
+        )
+        ranges = dict.fromkeys(usable, ranges)
+    if not isinstance(ranges, Mapping) or not ranges:
+        raise InputError(
+            f'ranges takes a dict such as {{"nu": (0.1, 0.8)}}, or a factor, not {ranges!r:.60}.'
+        )
+    distinct(scenario, ranges)
+    return {n: parse_range(n, given, float(np.mean(scenario[n]))) for n, given in ranges.items()}
+
+
+def unit_sample(sampler: str, n: Any, width: int, seed: Any) -> np.ndarray:
+    """`n` points in the unit box: a scrambled Sobol sequence, or a Latin hypercube."""
+    from scipy.stats import qmc  # noqa: PLC0415 - slow to import
+
+    n, seed = whole("n", n, 2, 2**30), whole("seed", seed)
+    if sampler not in ("sobol", "lhs"):
+        raise unknown("sampler", sampler, ("sobol", "lhs"))
+    if sampler == "sobol" and n & (n - 1):
+        lower = 1 << (n.bit_length() - 1)
+        raise InputError(
+            f"n = {n} is not a power of two, and a Sobol sequence is even only at those lengths. "
+            f"Use {lower} or {2 * lower}."
+        )
+    require_memory(24 * n * width, f"Drawing {n:,} points", "Use a smaller n, or a grid.")
+    engine = qmc.Sobol if sampler == "sobol" else qmc.LatinHypercube
+    return engine(width, rng=seed).random(n)
+
+
+def as_points(ranges: Mapping[str, Range], unit: np.ndarray) -> dict[str, np.ndarray]:
+    """Each parameter's values at rows of the unit box."""
+    return {
+        name: Box.of([span]).values(x)
+        for (name, span), x in zip(ranges.items(), unit.T, strict=True)
+    }
