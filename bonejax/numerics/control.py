@@ -36,17 +36,17 @@ def absolute_tolerances(sizes: Sizes, limits: Limits) -> Vector:
 def allowance(sizes: Sizes, limits: Limits) -> Callable[[Vector, Vector], Vector]:
     """A function from the states at the two ends of a step to the error allowed in each."""
     count, absolute = len(sizes.scales), absolute_tolerances(sizes, limits)
-    reciprocals = [_DERIVATIVE_SLACK * limits.rtol / scale for scale in sizes.scales]
     noises = [_ROUNDING * weight + 1e-200 for weight in sizes.weights]
 
     def allowed(start: Vector, end: Vector) -> Vector:
         size = [lax.max(lax.abs(a), lax.abs(b)) for a, b in zip(start, end, strict=True)]
         result = tuple(a + limits.rtol * x for a, x in zip(absolute, size[:count], strict=True))
+        spans = [scale + x for scale, x in zip(sizes.scales, size, strict=False)]
         for block, noise in enumerate(noises, start=1):
             # A derivative passes through zero freely, so its block's largest entry sets the size.
-            entries = zip(size[block * count : (block + 1) * count], reciprocals, strict=True)
-            shared = noise + largest(x * reciprocal for x, reciprocal in entries)
-            result += tuple(shared * scale for scale in sizes.scales)
+            entries = zip(size[block * count : (block + 1) * count], spans, strict=True)
+            shared = noise + _DERIVATIVE_SLACK * limits.rtol * largest(x / s for x, s in entries)
+            result += tuple(shared * span for span in spans)
         return result
 
     return allowed

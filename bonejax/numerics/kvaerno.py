@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 
 from bonejax.numerics import tableau
@@ -54,7 +55,9 @@ def step(
         guess = combine(predictor, slopes)
         if not inverse:
             # The first stage is mid-step, so its Jacobian suits all six better than the start's.
-            inverse = _iteration_matrix(at(node), add(base, guess, diagonal), diagonal, block)
+            inverse, determinant = _iteration_matrix(
+                at(node), add(base, guess, diagonal), diagonal, block
+            )
         chord = functools.partial(_chord, at(node), inverse, base, diagonal)
         settled, rough = lanes.twice(chord, (guess, guess))
         slopes.append(settled)
@@ -67,10 +70,12 @@ def step(
 
     # Filtered, or a fast mode that has long decayed would still limit the step.
     estimates = zip(apply(inverse, across(tableau.ERROR)), unsettled or (), strict=True)
+    # A step that outruns a growing mode damps it instead, and then seems to have no error.
+    doubt = jnp.where(determinant < 0, 1e12, 1.0)
     return Step(
         stages=tuple(stages),
         slope=slopes[-1],
-        error=tuple(lax.max(lax.abs(e), _CONTRACTION * diagonal * u) for e, u in estimates),
+        error=tuple(doubt * lax.max(lax.abs(e), _CONTRACTION * diagonal * u) for e, u in estimates),
         bends=tuple(map(across, tableau.INTERPOLANT)),
     )
 
@@ -85,11 +90,14 @@ def interpolate(start: Vector, end: Vector, bends: tuple[Vector, ...], s: jax.Ar
 
 def _iteration_matrix(
     field: Callable[[Vector], Vector], y: Vector, diagonal: jax.Array, block: int
-) -> Matrix:
-    """The inverse of `I - diagonal * J`, repeated down the diagonal for each block."""
-    rows = shifted_inverse(jacobian(lambda z: field(z + y[block:])[:block], y[:block]), diagonal)
+) -> tuple[Matrix, jax.Array]:
+    """The inverse of `I - diagonal * J`, repeated down the diagonal, and its determinant."""
+    matrix = jacobian(lambda z: field(z + y[block:])[:block], y[:block])
+    rows, determinant = shifted_inverse(matrix, diagonal)
     offsets = range(0, len(y), block)
-    return [{j + offset: x for j, x in row.items()} for offset in offsets for row in rows]
+    return [
+        {j + offset: x for j, x in row.items()} for offset in offsets for row in rows
+    ], determinant
 
 
 def _chord(

@@ -81,16 +81,18 @@ def jacobian(field: Callable[[Vector], Vector], y: Vector) -> Matrix:
     return rows
 
 
-def shifted_inverse(matrix: Matrix, factor: jax.Array) -> Matrix:
-    """The inverse of `I - factor * matrix` by Gauss-Jordan elimination.
+def shifted_inverse(matrix: Matrix, factor: jax.Array) -> tuple[Matrix, jax.Array]:
+    """The inverse of `I - factor * matrix` by Gauss-Jordan elimination, and its determinant.
 
     There is no pivoting. A poor pivot spoils an iteration and so rejects a step, and a shorter
     step brings the matrix closer to the identity.
     """
     negated = -factor
     rows = [{j: negated * entry for j, entry in row.items()} for row in matrix]
+    determinant = jnp.ones(())
     for k, row in enumerate(rows):
         reciprocal = 1 / (1 + row.pop(k)) if k in row else jnp.ones(())
+        determinant *= reciprocal
         row.update({j: entry * reciprocal for j, entry in row.items()})
         for other in rows:
             if other is not row and k in other:
@@ -99,7 +101,7 @@ def shifted_inverse(matrix: Matrix, factor: jax.Array) -> Matrix:
                     other[j] = other[j] + weight * entry if j in other else weight * entry
                 other[k] = weight * reciprocal
         row[k] = reciprocal
-    return rows
+    return rows, determinant
 
 
 def dense(matrix: Matrix) -> jax.Array:

@@ -19,23 +19,31 @@ class Operation(NamedTuple):
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
     scalar: bool  # whether it is plain arithmetic on scalars
-    effectful: bool = False
+    effectful: bool
+    params: Any
 
 
 class Program:
     """`function`, traced at `examples`. Values are numbered, and `known` holds the constants.
 
-    Each division becomes a product with a reciprocal, which other divisions and derivatives then
-    share. With `final`, custom derivative rules are dropped too.
+    With `reciprocals`, each division becomes a product with a reciprocal, which other divisions
+    and derivatives then share. With `final`, custom derivative rules are dropped.
     """
 
-    def __init__(self, function: Callable[..., Any], *examples: Any, final: bool = False) -> None:
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        *examples: Any,
+        final: bool = False,
+        reciprocals: bool = True,
+    ) -> None:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
         self.known: dict[int, Any] = {}
         self.dtypes: list[Any] = []
         self.operations: list[Operation] = []
         self._seen: dict[Any, tuple[int, ...]] = {}
         self._calls = {"jit": "jaxpr", **({"custom_jvp_call": "call_jaxpr"} if final else {})}
+        self._reciprocals = reciprocals
         self._structure = jax.tree.structure(shapes)
         self.inputs = [self._number(variable.aval) for variable in closed.jaxpr.invars]
         self.outputs = self._inline(closed, self.inputs)
@@ -60,7 +68,7 @@ class Program:
 
     def _constant(self, value: Any, aval: Any) -> int:
         plain = not isinstance(value, jax.Array) and not np.ndim(value)
-        key = (repr(value), aval) if plain else id(value)
+        key = (np.asarray(value).tobytes(), aval) if plain else id(value)
         if key not in self._seen:
             self._seen[key] = (self._number(aval),)
             self.known[self._seen[key][0]] = value
@@ -93,11 +101,13 @@ class Program:
             if (key, inputs) not in self._seen or equation.effects:
                 outputs = self._seen[key, inputs] = tuple(map(self._number, avals))
                 effectful = bool(equation.effects)
-                self.operations.append(Operation(name, apply, inputs, outputs, scalar, effectful))
+                self.operations.append(
+                    Operation(name, apply, inputs, outputs, scalar, effectful, params)
+                )
             return self._seen[key, inputs]
 
         divides = name == "div" or (name == "integer_pow" and params["y"] == -2)
-        if divides and scalar and avals[0].dtype.kind == "f":
+        if divides and self._reciprocals and scalar and avals[0].dtype.kind == "f":
             (inverse,) = add("reciprocal", lambda x: [1 / x], inputs[-1])
             factor = inputs[0] if name == "div" else inverse
             if isinstance(one := self.known.get(factor), int | float) and one == 1:

@@ -89,7 +89,7 @@ def reverse_step(
         t, y = start + node * h, tuple(stacked)
 
         def solve() -> Vector:
-            inverse = shifted_inverse(jacobian(lambda y: field(values, t, y), y), diagonal)
+            inverse, _ = shifted_inverse(jacobian(lambda y: field(values, t, y), y), diagonal)
             return apply(transpose(inverse), add(k_bar, direct, diagonal))
 
         def pull(cotangent: Vector) -> Any:

@@ -8,8 +8,6 @@ import jax.numpy as jnp
 
 from bonejax.numerics.program import Program, run
 
-_KINKS = ("max", "min", "abs", "sign", "lt", "le", "gt", "ge")
-
 
 def hoist(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
     """Do now the work that does not depend on the arguments, and return the rest.
@@ -49,15 +47,3 @@ def dependencies(function: Callable[..., Any], arguments: Sequence[Any]) -> list
         reached = set().union(*(sources.get(i, ()) for i in operation.inputs))
         sources.update(dict.fromkeys(operation.outputs, reached))
     return [sources.get(i, set()) for i in program.outputs]
-
-
-def branch(function: Callable[..., Any], *arguments: Any) -> jax.Array:
-    """A number that changes when a `max`, `min`, `abs` or comparison in `function` changes side."""
-    program = Program(function, *arguments, final=True)
-    values = run(program.operations, program.values(*arguments))
-    code = jnp.zeros(())
-    for k, operation in enumerate(o for o in program.operations if o.name in _KINKS):
-        left, right, *_ = (*(values[i] for i in operation.inputs), 0)
-        side = jnp.float64(left > right)
-        code += 1.1**k * (jnp.sum(side) if side.ndim else side)
-    return code

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from bonejax.numerics import kvaerno, tableau
+from bonejax.numerics import kinks, kvaerno, tableau
 from bonejax.numerics.control import Limits, allowance, error_ratio, growth
 from bonejax.numerics.lanes import Lanes
 from bonejax.numerics.linear import Vector, every, select
-from bonejax.numerics.staging import branch, hoist
+from bonejax.numerics.staging import hoist
 from bonejax.numerics.system import Sizes, System
 from bonejax.status import Status, failing, first_failure
 
@@ -59,22 +59,23 @@ def advance(
     allowed = allowance(sizes, limits)
     field = hoist(functools.partial(system.field, passed), start, progress.y)
     fault = hoist(functools.partial(faults, system, passed, sizes, limits), start, progress.y)
-    side = hoist(functools.partial(branch, field), start, progress.y)
+    gaps = hoist(functools.partial(kinks.gaps, field), start, progress.y)
 
     def busy(now: Progress) -> jax.Array:
         return (now.t < end) & (now.status == 0)
 
-    def attempt(now: Progress, wish: jax.Array, slope: Vector) -> tuple[Any, Any]:
+    def attempt(now: Progress, wish: jax.Array, slope: Vector, approach: kinks.Approach) -> Any:
         # A step may overreach a little, so that no sliver is left before the end.
         reached = jnp.where(now.t + 1.05 * wish >= end, end, now.t + wish)
         h = reached - now.t
         step = kvaerno.step(lanes, field, now.t, h, now.y, slope, len(sizes.scales))
         y = step.stages[-1]
-        kinked = side(now.t, now.y) != side(reached, y)
+        sides = gaps(now.t, now.y), gaps(reached, y)
         ratio = error_ratio(step.error, allowed(now.y, y))
-        ratio *= jnp.where(kinked, tableau.KINK_BLINDNESS, 1.0)
+        ratio *= jnp.where(kinks.crossed(*sides), tableau.KINK_BLINDNESS, 1.0)
         accepted = busy(now) & (ratio <= 1)
-        t, wish = lax.select(accepted, reached, now.t), h * growth(ratio)
+        t = lax.select(accepted, reached, now.t)
+        wish, approach = kinks.steer(approach, *sides, h, ratio, h * growth(ratio))
         stuck = (t < end) & (wish <= 4e-16 * t + 1e-30)
         status = first_failure(
             jnp.where(accepted, fault(reached, y), 0),
@@ -87,7 +88,7 @@ def advance(
         y, slope = select(accepted, (y, step.slope), (now.y, slope))
         after = Progress(t, y, opening, now.steps + busy(now), status)
         taken = Taken(accepted, now.t, reached, now.y, step)
-        return (after, wish, slope), recorder.note(taken)
+        return (after, wish, slope, approach), recorder.note(taken)
 
     def body(carry: tuple[Any, Any]) -> tuple[Any, Any]:
         state, note = lanes.kernel(attempt, *carry[0])
@@ -98,9 +99,10 @@ def advance(
         fault(start, progress.y), failing(~every(map(lax.is_finite, slope)), Status.NOT_FINITE)
     )
     progress = progress._replace(status=jnp.where(busy(progress), at_start, progress.status))
+    clear = kinks.Approach(jnp.zeros(()), jnp.zeros(()))
     # Far from time zero, a remembered opening step could be too short to move the clock.
-    state = (progress, jnp.maximum(progress.opening, 1e-12 * start), slope)
-    (progress, _, _), memory = lanes.loop(lambda carry: busy(carry[0][0]), body, (state, memory))
+    state = (progress, jnp.maximum(progress.opening, 1e-12 * start), slope, clear)
+    (progress, *_), memory = lanes.loop(lambda carry: busy(carry[0][0]), body, (state, memory))
     return progress, memory
 
 

@@ -16,5 +16,5 @@ def test_sparse_matrices(size):
         matrix = [{j: x for j, x in enumerate(row) if x} for row in array]
         np.testing.assert_allclose(solve_linear(matrix, tuple(b)), np.linalg.solve(array, b))
         inverse = np.linalg.inv(np.eye(size) - 0.1 * array)
-        np.testing.assert_allclose(dense(shifted_inverse(matrix, 0.1)), inverse, atol=1e-12)
+        np.testing.assert_allclose(dense(shifted_inverse(matrix, 0.1)[0]), inverse, atol=1e-12)
         assert is_stable(matrix) == (np.linalg.eigvals(array).real < 0).all()
