@@ -1,5 +1,6 @@
 """From the text of arguments to the objects that the verbs take."""
 
+import dataclasses
 import re
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -8,6 +9,9 @@ from typing import Any
 import numpy as np
 
 import bonejax as bj
+from bonejax.analysis.arguments import whole
+from bonejax.analysis.ranges import parse_range
+from bonejax.solve.results import Result
 from bonejax.core.layout import resolve
 from bonejax.errors import unknown
 from bonejax.io.scenario_file import load_scenario
@@ -139,3 +143,34 @@ def target(text: str) -> Any:
     goal = {{"=": "value", "<": "below", ">": "above"}[relation]: number(value, "--target")}
     function = result if result is bj.pth_angle else array
     return bj.Target(function, sigma=number(sigma or "1", "--target"), condition=condition, **goal)
+
+
+def outputs(texts: Sequence[str]) -> Callable[[bj.Scenario], Any]:
+    """Several outputs as one, each named by its text."""
+    functions = {text: output(text) for text in names(texts) or ()}
+
+    def each(scenario: bj.Scenario) -> Iterator[Any]:
+        for text, function in functions.items():
+            if isinstance(result := function(scenario), Result):
+                yield dataclasses.replace(
+                    result, _columns=(result._columns[0]._replace(label=text),)
+                )
+            else:
+                yield {text: result}
+
+    return lambda scenario: list(each(scenario))
+
+
+def grid(texts: Sequence[str] | None) -> dict[str, Any]:
+    """The values along each `--vary`."""
+    axes: dict[str, Any] = {}
+    for name, text in pairs("--vary", texts, "nu=0:0.9:200"):
+        where = f"--vary {name}"
+        if ":" not in text:
+            axes[name] = [number(part, where) for part in text.split(",")]
+            continue
+        low, high, count, *word = spans("--vary", [f"{name}={text}"], "nu=0:0.9:200")[name]
+        span = parse_range(name, (*sorted((low, high)), *word), 0)
+        spaced = np.geomspace if span.log else np.linspace
+        axes[name] = spaced(low, high, whole(f"The count of {where}", count, 1, 10**8))
+    return axes

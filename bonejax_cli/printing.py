@@ -37,6 +37,21 @@ def show(table: pd.DataFrame) -> None:
     print("\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True)))
 
 
+def show_ranking(result: xr.Dataset) -> None:
+    """Print a sensitivity result, the parameter that matters most first."""
+    pairs = [name for name in result.data_vars if "partner" in result[name].dims]
+    singles = result.drop_dims("partner") if pairs else result
+    first = next(singles[n] for n in ("elasticity", "ST", "mu_star", "ST_bound") if n in singles)
+    size = abs(first).fillna(-1).max([dim for dim in first.dims if dim != "parameter"])
+    ranked = singles.sortby(-size).drop_vars(["log", "defined"], errors="ignore")
+    show(datasets.as_table(ranked))
+    if "defined" in result and not result["defined"].all():
+        say("An elasticity of nan is undefined: the output or the parameter is zero.")
+    if pairs:
+        print()
+        show(datasets.as_table(result[pairs].drop_vars(["low", "high", "log"])).dropna())
+
+
 def save(dataset: xr.Dataset, scenario: bj.Scenario, out: Path) -> None:
     """Write a result with the scenario that gave it."""
     datasets.save_dataset(dataset.assign_attrs(scenario=scenario_text(scenario)), out)

@@ -1,0 +1,1 @@
+"""Which parameters matter: near one point, and over ranges."""

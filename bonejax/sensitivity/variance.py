@@ -1,0 +1,110 @@
+"""Sobol's indices: the share of an output's variance that each parameter accounts for."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bonejax.analysis import machine
+from bonejax.analysis.design import POINT
+from bonejax.analysis.outputs import Output
+from bonejax.analysis.sampling import parse_ranges, unit_sample
+from bonejax.core.model import Model
+from bonejax.core.scenario import Scenario
+from bonejax.sensitivity import shared
+
+
+def sobol(
+    output: Output,
+    scenario: Scenario | Model,
+    *,
+    ranges: Any,
+    n: int = 1024,
+    second_order: bool = False,
+    rebalance: bool = True,
+    seed: int = 0,
+    level: float = 0.95,
+    executor: Any = None,
+    chunk_size: int | None = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Sobol's indices, from `n (p + 2)` points for `p` parameters, by Saltelli's design.
+
+    Args:
+        output: A JAX function from a scenario to an array, a dict of arrays, or a result.
+        scenario: The values of whatever does not vary.
+        ranges: By name, `(low, high)`, `(low, high, "log")`, or a factor around the current
+            value. One factor alone stands for every positive parameter.
+        n: The number of base points, a power of two.
+        second_order: Whether to add the indices of pairs, which takes `n p` more points.
+        rebalance: As for `elasticities`.
+        seed: The seed that scrambles the sequence.
+        level: The confidence of the intervals.
+        executor: As for `sweep`, and so are `chunk_size` and `progress`.
+
+    Returns:
+        The first-order index `S1` and the total index `ST` over `parameter`, any `S2` over
+        `parameter` and `partner`, and each one's half interval, as `S1_conf`. Also the output's
+        `mean` and `variance`. Where it is `constant`, the indices are NaN.
+
+    >>> def total(s):
+    ...     return 2 * s["D_OPG"] + s["D_PTH"]
+    >>> found = bj.sobol(total, bj.Buenzli2012(), ranges={"D_OPG": (1, 2), "D_PTH": (1, 2)})
+    >>> found["ST"].values.round(2).tolist()
+    [0.8, 0.2]
+    """
+    scenario = shared.held(scenario, rebalance)
+    shared.check_level(level)
+    spans = parse_ranges(scenario, ranges)
+    p = len(spans)
+    a, b = np.hsplit(unit_sample("sobol", n, 2 * p, seed), 2)
+    # Each base point gives A, B, A with each column in turn from B, and perhaps the reverse.
+    swaps = np.eye(p, dtype=bool)
+    from_b = np.vstack([np.zeros(p, bool), np.ones(p, bool), swaps, *[~swaps] * second_order])
+    machine.require_memory(24 * a.size * len(from_b), "The design", "Use a smaller n.")
+    unit = np.where(from_b, b[:, None], a[:, None]).reshape(-1, p)
+    result = shared.sampled(
+        output, scenario, spans, unit, shared.Running(executor, chunk_size, progress)
+    )
+    like = shared.stacked(result.data_vars).transpose(POINT, ...)
+    f = like.values.reshape(len(a), len(from_b), *like.shape[1:])
+    base = f[:, :2].reshape(-1, *like.shape[1:])
+    constant, mean, variance = shared.is_constant(base), base.mean(axis=0), base.var(axis=0)
+    standard = (f - mean) / np.sqrt(np.where(constant, np.nan, variance))
+    arrays = {
+        **_indices(standard, p, level),
+        "mean": mean,
+        "variance": variance,
+        "constant": constant,
+    }
+    notes = {"n": len(a), "seed": seed, "level": level, "rebalance": int(rebalance)}
+    return shared.labelled(arrays, like, spans, result.attrs | notes)
+
+
+def _indices(f: np.ndarray, p: int, level: float) -> dict[str, np.ndarray]:
+    """The estimators of Saltelli et al. (2010), Jansen (1999) and Saltelli (2002).
+
+    They are those of SciPy and SALib, written out because an interval from each sample's own
+    term takes milliseconds for a whole time course, where their bootstraps take minutes.
+    """
+    a, b, ab, ba = f[:, :1], f[:, 1:2], f[:, 2 : 2 + p], f[:, 2 + p :]
+
+    def estimate(terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        # An index is a ratio to the variance, so the variance's own error counts too.
+        index = terms.mean(axis=0)
+        return index, shared.half_width(terms - index * (a**2 + b**2) / 2, level)
+
+    first = b * (ab - a)
+    found = {"S1": estimate(first), "ST": estimate((a - ab) ** 2 / 2)}
+    if ba.size:
+        rows = [estimate(ba[:, j, None] * ab - a * b - first[:, j, None] - first) for j in range(p)]
+        pairs = np.array(list(zip(*rows, strict=True)))
+        lower = np.tril_indices(p)
+        pairs[:, *lower] = pairs[:, *lower[::-1]]
+        pairs[:, range(p), range(p)] = np.nan
+        found["S2"] = pairs[0], pairs[1]
+    return {
+        name + end: x
+        for name, each in found.items()
+        for end, x in zip(("", "_conf"), each, strict=True)
+    }
