@@ -20,6 +20,11 @@ from bonejax.solve.angle import pth_angle
 from bonejax.solve.results import Run, SteadyState
 from bonejax.solve.simulate import simulate
 from bonejax.solve.steady import steady_state
+from bonejax.interventions.denosumab import Denosumab
+from bonejax.interventions.teriparatide import Teriparatide
+from bonejax.models.lemaire2004 import Lemaire2004
+from bonejax.models.pivonka2008 import Pivonka2008
+from bonejax.models.postmenopausal import Postmenopausal
 from bonejax.status import Status
 from bonejax.tuning import tune
 
@@ -31,11 +36,20 @@ if TYPE_CHECKING:
     from bonejax.fitting.target import Target
     from bonejax.io.measurements import read_measurements
     from bonejax.loading import load
+    from bonejax.io.sbml import to_sbml
+    from bonejax.sensitivity.local import elasticities
+    from bonejax.sensitivity.screening import dgsm, morris
+    from bonejax.sensitivity.variance import sobol
 
 jax.config.update("jax_enable_x64", True)
 
 # These need xarray, pandas or Matplotlib, which take seconds to import, so they load on first use.
 _LAZY = {
+    "to_sbml": "io.sbml",
+    "dgsm": "sensitivity.screening",
+    "morris": "sensitivity.screening",
+    "sobol": "sensitivity.variance",
+    "elasticities": "sensitivity.local",
     "Fit": "fitting.result",
     "Target": "fitting.target",
     "fit": "fitting.fit",
@@ -46,6 +60,16 @@ _LAZY = {
 }
 
 __all__ = [
+    "to_sbml",
+    "Denosumab",
+    "Teriparatide",
+    "Lemaire2004",
+    "Pivonka2008",
+    "Postmenopausal",
+    "dgsm",
+    "morris",
+    "sobol",
+    "elasticities",
     "Buenzli2012",
     "Fit",
     "FusedKvaerno",

@@ -10,7 +10,7 @@ from typing import Any
 
 import cyclopts
 
-from bonejax_cli import basics, fitting
+from bonejax_cli import analysis, basics, fitting
 
 app = cyclopts.App(
     name="bonejax",
@@ -20,7 +20,16 @@ app = cyclopts.App(
     default_parameter=cyclopts.Parameter(negative=()),
     result_action="return_value",
 )
-for command in (basics.reproduce, basics.parameters, basics.simulate, basics.steady, fitting.fit):
+for command in (
+    basics.reproduce,
+    basics.parameters,
+    basics.simulate,
+    basics.steady,
+    analysis.sweep,
+    fitting.fit,
+    analysis.sensitivity,
+    basics.export,
+):
     app.command(command)
 
 

@@ -114,3 +114,26 @@ def steady(
         printing.show(pd.DataFrame(rows, columns=["name", "value", "unit"]))
         print(f"\nThe state is stable. Its eigenvalues, per day: {listed}")
     printing.draw(plot, bj.plot.steady_state, rest)
+
+
+def export(
+    scenario: ScenarioName, /, *, settings: Settings = None, out: Path | None = None
+) -> None:
+    """Write a scenario as SBML, for libRoadRunner, COPASI and the like.
+
+    Args:
+        out: A .xml or .sbml file, or .toml for a scenario file. Without it, the SBML is printed.
+    """
+    import bonejax as bj
+    from bonejax.io import files
+    from bonejax_cli import parsing, printing
+
+    chosen = parsing.scenario(scenario, settings)
+    if out is None:
+        print(bj.to_sbml(chosen), end="")
+        return
+    if files.require_file(out, (".xml", ".sbml", ".toml")).suffix.lower() == ".toml":
+        chosen.save(out)
+    else:
+        files.write_text(out, bj.to_sbml(chosen))
+    printing.say(f"Wrote {out}")

@@ -113,7 +113,7 @@ def numbers(name: str, value: Any) -> Any:
 
 def as_leaf(name: str, value: Any, many: bool = False) -> jax.Array:
     """A value as a float64 JAX array, so that its Python type never causes a new compilation."""
-    if type(value) is float or type(value) is int:
+    if type(value) is float or (type(value) is int and abs(value) < 2**63):
         return _constant(float(value))
     array = numbers(name, value)
     if array.ndim > many:

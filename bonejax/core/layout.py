@@ -8,6 +8,8 @@ import jax.numpy as jnp
 
 from bonejax.core import assembly as equations
 from bonejax.core.assembly import Assembly, qualified
+from bonejax.core.model import resolved
+from bonejax.numerics.program import Program
 from bonejax.core.part import assigned, declarations
 from bonejax.errors import InputError, unknown
 from bonejax.numerics.staging import dependencies
@@ -29,6 +31,7 @@ class Layout(NamedTuple):
 
     kinds: dict[str, str]
     observables: dict[str, Observable]
+    settles: bool  # whether deriving the model's parameters takes a solve
 
     def signed(self, state: str) -> bool:
         """Whether a state may be negative."""
@@ -91,7 +94,10 @@ def _trace(assembly: Assembly) -> Layout:
         observables[name] = Observable(name, unit, meaning, bool(read & accumulators))
     _check_changes(assembly, passed, y)
     by_owner = sorted(observables, key=lambda name: list(parts).index(name.rpartition(".")[0]))
-    return Layout({n: s.kind for n, s in states.items()}, {n: observables[n] for n in by_owner})
+    deriving = Program(resolved, assembly.model).operations
+    settles = any(operation.name == "custom_vmap_call" for operation in deriving)
+    kinds = {name: state.kind for name, state in states.items()}
+    return Layout(kinds, {name: observables[name] for name in by_owner}, settles)
 
 
 def _check_terms(states: Any, terms: Any, dosed: list[str]) -> None:

@@ -1,11 +1,14 @@
 """The interface of a model: the bone's own biology."""
 
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 
 from bonejax.core.declaration import Scalar
 from bonejax.core.part import Part, Terms, Values, assigned, declarations
+from bonejax.core.settling import settled
 
 
 class Model(Part):
@@ -29,6 +32,15 @@ class Model(Part):
     def derive(self) -> dict[str, Any]:
         """The formulas for the parameters whose default is `None`."""
         return {}
+
+    def settle(self, guess: Mapping[str, float]) -> dict[str, jax.Array]:
+        """The stable state that the named states relax to from `guess`, with no intervention.
+
+        It is for `derive`, in a model that starts at a steady state with no formula. Their rates
+        may not depend on a derived parameter or on another state. It is NaN if there is none.
+        """
+        blank = {n: jnp.ones(()) for n, d in declarations(type(self)).items() if d.derived}
+        return dict(zip(guess, settled(assigned(self, blank), tuple(guess.items())), strict=True))
 
 
 def resolved(model: Model) -> Model:

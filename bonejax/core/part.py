@@ -19,6 +19,8 @@ from bonejax.numerics.linear import every
 
 Values = Mapping[str, Any]
 NOTHING: Values = MappingProxyType({})
+# A density can regrow from far below normal, and its relative error then grows with it.
+DENSITY_FLOOR = 1e-12
 
 
 class State(NamedTuple):

@@ -152,6 +152,13 @@ def derived(scenario: Scenario) -> tuple[str, ...]:
     return tuple(name for name in declarations(type(model)) if getattr(model, name) is None)
 
 
+def prepared(scenario: Scenario) -> Scenario:
+    """The scenario with any costly derived values filled in, so that they are found only once."""
+    if not layout(scenario).settles:
+        return scenario
+    return assigned(scenario, {"model": resolved(scenario.model)})
+
+
 def is_valid(scenario: Scenario) -> jax.Array:
     """Whether every value is in its range. This is how traced values are checked."""
     signed = layout(scenario).signed

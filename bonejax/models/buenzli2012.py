@@ -8,6 +8,7 @@ from bonejax.core.declaration import Scalar, parameter
 from bonejax.core.model import Model
 from bonejax.core.part import State, Terms, Values, assigned
 from bonejax.models.binding import act, opg, rep
+from bonejax.models.cells import BONE, balance, cell_states
 
 
 class Buenzli2012(Model):
@@ -70,30 +71,11 @@ class Buenzli2012(Model):
         "proliferation",
         "RANKL_bound",
     )
-    observables: ClassVar = {
-        "TGFb": ("pM", "TGF-β"),
-        "PTH": ("pM", "parathyroid hormone"),
-        "OPG": ("pM", "osteoprotegerin"),
-        "RANKL": ("pM", "free RANKL"),
-        "resorption": ("%/day", "bone resorption"),
-        "formation": ("%/day", "bone formation"),
-        "BV_rate": ("%/day", "rate of change in bone volume"),
-        "committed": ("pM/day", "progenitors becoming pre-osteoblasts"),
-        "divided": ("pM/day", "pre-osteoblasts gained by proliferation"),
-        "matured": ("pM/day", "pre-osteoblasts becoming osteoblasts"),
-        "OBa_lost": ("pM/day", "osteoblast apoptosis"),
-        "recruited": ("pM/day", "pre-osteoclasts becoming osteoclasts"),
-        "OCa_lost": ("pM/day", "osteoclast apoptosis"),
-    }
+    observables: ClassVar = BONE
 
     def states(self) -> dict[str, State]:
         """Three cell populations, and the bone that they add up to."""
-        return {
-            "OBp": State(self.OBp_bar, "pM", "pre-osteoblasts"),
-            "OBa": State(self.OBa_bar, "pM", "active osteoblasts"),
-            "OCa": State(self.OCa_bar, "pM", "active osteoclasts"),
-            "BV_change": State(0.0, "%", "change in bone volume", kind="accumulator"),
-        }
+        return cell_states(self)
 
     def signals(self, y: Values, u: Values) -> dict[str, Scalar]:
         """The four ligands, which settle much faster than the cells."""
@@ -122,30 +104,26 @@ class Buenzli2012(Model):
             "OCa_lost": self.A_OCa * act(TGFb / self.k_TGFb_OCa) * y["OCa"],
         }
 
-    def balance(self, y: Values, signals: Values, flow: Values) -> Terms:
-        """Each population's gains less its losses, and what the cells do to the bone."""
-        resorption, formation = self.k_res * y["OCa"], self.k_form * y["OBa"]
-        rates = {
-            "OBp": flow["committed"] + flow["divided"] - flow["matured"],
-            "OBa": flow["matured"] - flow["OBa_lost"],
-            "OCa": flow["recruited"] - flow["OCa_lost"],
-            "BV_change": formation - resorption,
-        }
-        bone = {"resorption": resorption, "formation": formation, "BV_rate": rates["BV_change"]}
-        return Terms(rates, {**signals, **bone, **flow})
+    def _balance(self, y: Values, signals: Values, flow: Values) -> Terms:
+        return balance(signals, flow, self.k_res * y["OCa"], self.k_form * y["OBa"])
+
+    def _health(self) -> tuple[Values, Values]:
+        """The signals and the flows at the nominal densities, with no intervention."""
+        y = {"OBp": self.OBp_bar, "OBa": self.OBa_bar, "OCa": self.OCa_bar}
+        u = dict.fromkeys(self.inputs, 0.0)
+        signals = self.signals(y, u)
+        return signals, self.flows(y, u, signals)
 
     def equations(self, t: Scalar, y: Values, u: Values) -> Terms:
         """Signals set the flows, and the flows set the rates."""
         signals = self.signals(y, u)
-        return self.balance(y, signals, self.flows(y, u, signals))
+        return self._balance(y, signals, self.flows(y, u, signals))
 
     def derive(self) -> dict[str, Any]:
         """The four rates that balance the flows at the nominal densities."""
-        y = {"OBp": self.OBp_bar, "OBa": self.OBa_bar, "OCa": self.OCa_bar}
-        u = dict.fromkeys(self.inputs, 0.0)
         # Each flow is proportional to its rate, so take the flows at rates of one.
         unit = assigned(self, dict.fromkeys(("P_OBp", "D_OBu", "A_OBa", "D_OCp"), 1.0))
-        flow = unit.flows(y, u, unit.signals(y, u))
+        _, flow = unit._health()
         return {
             "P_OBp": self.nu * flow["matured"] / flow["divided"],
             "D_OBu": (1 - self.nu) * flow["matured"] / flow["committed"],

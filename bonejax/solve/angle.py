@@ -9,7 +9,7 @@ from bonejax.core.scenario import Scenario, as_scenario
 from bonejax.errors import InputError
 from bonejax.numerics.equilibrium import root
 from bonejax.solve.dynamics import Rest
-from bonejax.solve.failure import blanked, raise_if_failed, shielded
+from bonejax.solve.failure import blanked, raise_if_failed
 from bonejax.solve.steady import NO_STEADY_STATE, find_rest
 
 
@@ -37,10 +37,10 @@ def pth_angle(scenario: Scenario | Model) -> jax.Array:
 
 @jax.jit
 def _angle(scenario: Scenario) -> tuple[jax.Array, jax.Array]:
-    found, status = find_rest(scenario)
+    solvable, found, status = find_rest(scenario)
 
     def turnover(supply: jax.Array) -> tuple[jax.Array, jax.Array]:
-        rest = Rest(shielded(status != 0, scenario), {"PTH": supply})
+        rest = Rest(solvable, {"PTH": supply})
         observed = rest.terms(root(rest, found)).observed
         return observed["formation"], observed["resorption"]
 

@@ -8,15 +8,13 @@ import jax.numpy as jnp
 
 from bonejax.core import assembly
 from bonejax.core.layout import layout
-from bonejax.core.part import Terms, in_range
-from bonejax.core.scenario import Scenario
+from bonejax.core.part import DENSITY_FLOOR, Terms, in_range
+from bonejax.core.scenario import Scenario, is_valid, prepared
 from bonejax.numerics.equilibrium import Autonomous
 from bonejax.numerics.linear import Vector, every
 from bonejax.numerics.system import Event, Sizes, System
 from bonejax.status import Status, failing, first_failure
 
-# A density can regrow from far below normal, and its relative error then grows with it.
-_DENSITY_FLOOR = 1e-12
 # "Infinity", in days. It is finite so that a product with it keeps its derivative.
 FOREVER = 1e12
 
@@ -95,6 +93,15 @@ class Rest(Autonomous):
         return [name for name, kind in layout(self.scenario).kinds.items() if kind != "accumulator"]
 
 
+def ready(scenario: Scenario) -> tuple[Scenario, jax.Array]:
+    """The scenario as the solvers take it, and a status that says if it cannot be solved."""
+    result = prepared(scenario)
+    status = failing(~is_valid(scenario), Status.INVALID_PARAMETER)
+    if result is not scenario:
+        status = first_failure(status, failing(~is_valid(result), Status.NO_POSITIVE_STATE))
+    return result, status
+
+
 def _terms(scenario: Scenario, passed: jax.Array, t: jax.Array, y: Any, extra: Any) -> Terms:
     terms = assembly.evaluate(scenario, passed, t, y, extra)
     return terms._replace(observed={**y, **terms.observed})
@@ -114,6 +121,6 @@ def _sizes(scenario: Scenario, names: Iterable[str]) -> Sizes:
     states, signed = assembly.states(scenario), layout(scenario).signed
     return Sizes(
         scales=tuple(jnp.asarray(states[name].scale) for name in names),
-        floors=tuple(_DENSITY_FLOOR if states[name].kind == "density" else 1.0 for name in names),
+        floors=tuple(DENSITY_FLOOR if states[name].kind == "density" else 1.0 for name in names),
         signed=tuple(map(signed, names)),
     )

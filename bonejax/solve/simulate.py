@@ -12,12 +12,12 @@ import numpy as np
 from bonejax.core.declaration import is_traced, numbers
 from bonejax.core.layout import layout
 from bonejax.core.model import Model
-from bonejax.core.scenario import INITIAL, Scenario, as_scenario, is_valid
+from bonejax.core.scenario import INITIAL, Scenario, as_scenario
 from bonejax.errors import InputError
 from bonejax.numerics.control import Limits
 from bonejax.numerics.derivatives import solve
 from bonejax.numerics.linear import Vector, every
-from bonejax.solve.dynamics import Course
+from bonejax.solve.dynamics import Course, ready
 from bonejax.solve.failure import blanked, raise_if_failed, shielded
 from bonejax.solve.results import Run, columns
 from bonejax.solve.settings import RTOL, Method, fitted_to, settings
@@ -100,11 +100,9 @@ def _run(
     usable = jnp.all((days >= 0) & (days < jnp.inf))
     times = jnp.where(usable, days.ravel(), 0.0)
     order = slice(None) if ascending else jnp.argsort(times)
-    status = first_failure(
-        failing(~is_valid(scenario), Status.INVALID_PARAMETER),
-        failing(~usable, Status.INVALID_TIMES),
-    )
-    course, plan = Course(scenario), layout(scenario)
+    solvable, status = ready(scenario)
+    status = first_failure(status, failing(~usable, Status.INVALID_TIMES))
+    course, plan = Course(solvable), layout(scenario)
     stock, limits = fitted_to(method, limits, len(plan.kinds), len(course.events()))
     solution = solve(stock, course, times[order], limits, status)
     restore = order if ascending else jnp.argsort(order)  # type: ignore[arg-type]

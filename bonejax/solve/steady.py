@@ -9,11 +9,11 @@ import jax.numpy as jnp
 
 from bonejax.core.layout import layout
 from bonejax.core.model import Model
-from bonejax.core.scenario import Scenario, as_scenario, is_valid
+from bonejax.core.scenario import Scenario, as_scenario
 from bonejax.errors import InputError
 from bonejax.numerics.equilibrium import equilibrium, linearisation, root
 from bonejax.numerics.linear import Vector, every
-from bonejax.solve.dynamics import FOREVER, Rest
+from bonejax.solve.dynamics import FOREVER, Rest, ready
 from bonejax.solve.failure import blanked, raise_if_failed, shielded
 from bonejax.solve.results import SteadyState, accumulates, columns
 from bonejax.solve.settings import Method, solver_for
@@ -56,8 +56,8 @@ def steady_state(
 
 @functools.partial(jax.jit, static_argnums=1)
 def _steady(scenario: Scenario, names: tuple[str, ...]) -> tuple[Any, ...]:
-    found, status = find_rest(scenario)
-    rest = Rest(shielded(status != 0, scenario), {})
+    solvable, found, status = find_rest(scenario)
+    rest = Rest(solvable, {})
     y = root(rest, found)
     observed = rest.terms(y).observed
     results = [*(observed[name] for name in names), linearisation(rest, y)]
@@ -65,10 +65,10 @@ def _steady(scenario: Scenario, names: tuple[str, ...]) -> tuple[Any, ...]:
     return values, status, jacobian
 
 
-def find_rest(scenario: Scenario) -> tuple[Vector, jax.Array]:
-    """The states at rest, with no derivative, and a status."""
-    scenario = jax.lax.stop_gradient(scenario)
-    rest = Rest(scenario, {})
+def find_rest(scenario: Scenario) -> tuple[Scenario, Vector, jax.Array]:
+    """The scenario to differentiate in, its states at rest with no derivative, and a status."""
+    scenario, status = ready(scenario)
+    rest = Rest(jax.lax.stop_gradient(scenario), {})
     y, scales = rest.initial(), rest.sizes().scales
     if not y:
         raise InputError(
@@ -82,8 +82,9 @@ def find_rest(scenario: Scenario) -> tuple[Vector, jax.Array]:
         for a, b, scale in zip(rest.rates(y), rates, scales, strict=True)
     )
     status = first_failure(
-        failing(~is_valid(scenario), Status.INVALID_PARAMETER),
+        status,
         rest.fault(jnp.zeros(0, bool), jnp.zeros(()), y),
         failing(~every(~flag for flag in moving), Status.INPUTS_NEVER_SETTLE),
     )
-    return equilibrium(solver_for(Method(), len(y), 5000), rest, status)
+    found, status = equilibrium(solver_for(Method(), len(y), 5000), rest, status)
+    return shielded(status != 0, scenario), found, status

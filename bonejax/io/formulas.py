@@ -1,0 +1,163 @@
+"""A traced JAX function as formulas in SBML's infix notation."""
+
+import collections
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from bonejax.errors import InputError
+from bonejax.numerics.program import Operation, Program
+
+_SAME = ("exp", "sqrt", "abs", "sin", "cos", "tan", "sinh", "cosh", "tanh", "floor", "ceil")
+_INFIX = {
+    **{"add": "+", "add_any": "+", "sub": "-", "mul": "*", "div": "/", "pow": "^"},
+    **{
+        "lt": "<",
+        "le": "<=",
+        "gt": ">",
+        "ge": ">=",
+        "eq": "==",
+        "ne": "!=",
+        "and": "&&",
+        "or": "||",
+    },
+}
+_TEMPLATES = {
+    **{name: name + "({0})" for name in _SAME},
+    **{
+        name: "arc" + name[1:] + "({0})"
+        for name in ("asin", "acos", "atan", "asinh", "acosh", "atanh")
+    },
+    **{name: "({0} " + sign + " {1})" for name, sign in _INFIX.items()},
+    "neg": "(-{0})",
+    "not": "(!{0})",
+    "log": "ln({0})",
+    "log1p": "ln(1 + {0})",
+    "expm1": "(exp({0}) - 1)",
+    "exp2": "(2 ^ {0})",
+    "square": "({0} ^ 2)",
+    "rsqrt": "(1 / sqrt({0}))",
+    "logistic": "(1 / (1 + exp(-{0})))",
+    "max": "piecewise({0}, {0} > {1}, {1})",
+    "min": "piecewise({0}, {0} < {1}, {1})",
+    "clamp": "piecewise({0}, {1} < {0}, {2}, {1} > {2}, {1})",
+    "sign": "piecewise(1, {0} > 0, -1, {0} < 0, 0)",
+    "select_n": "piecewise({2}, {0}, {1})",
+    "stop_gradient": "{0}",
+    "copy": "{0}",
+}
+# These only move entries about, so running one on the entries' positions shows what it does.
+_MOVES = (
+    *("broadcast_in_dim", "reshape", "squeeze", "slice", "transpose", "rev", "split"),
+    *("concatenate", "stack", "unstack"),
+)
+
+
+@dataclasses.dataclass(eq=False)
+class Node:
+    """One scalar: a template, filled in with its children's formulas."""
+
+    template: str
+    children: tuple["Node", ...] = ()
+    truth: bool = False
+
+
+def formulas(function: Callable[..., Any], examples: Any, symbols: Any) -> Any:
+    """The results of `function`, as arrays of nodes, for arguments named by arrays of symbols."""
+    program = Program(function, examples, final=True, reciprocals=False)
+    values = {i: _each(_number, np.asarray(x)) for i, x in program.known.items()}
+    for i, names in zip(program.inputs, jax.tree.leaves(symbols), strict=True):
+        values[i] = _each(lambda name, i=i: Node(name, (), program.dtypes[i] == np.bool_), names)
+    for operation in program.operations:
+        truth = program.dtypes[operation.outputs[0]] == np.bool_ if operation.outputs else False
+        results = _apply(operation, [values[i] for i in operation.inputs], truth)
+        values.update(zip(operation.outputs, results, strict=True))
+    return program.result(values)
+
+
+def _each(function: Callable[..., Node], *arrays: Any) -> np.ndarray:
+    return np.asarray(np.frompyfunc(function, len(arrays), 1)(*arrays), object)
+
+
+def _number(value: Any) -> Node:
+    if isinstance(value, bool | np.bool_):
+        return Node("true" if value else "false", (), True)
+    return Node(f"({float(value)!r})".replace("inf", "INF").replace("nan", "NaN"))
+
+
+def _apply(operation: Operation, operands: list[np.ndarray], truth: bool) -> Sequence[np.ndarray]:
+    name, params = operation.name, operation.params
+
+    def fill(template: str, *arrays: Any) -> np.ndarray:
+        return _each(lambda *children: Node(template, children, truth), *arrays)
+
+    def added(array: np.ndarray, axes: Sequence[int]) -> np.ndarray:
+        rows = np.moveaxis(array, axes, range(len(axes)))
+        flat = rows.reshape(-1, *rows.shape[len(axes) :])
+        return np.asarray(
+            functools.reduce(functools.partial(fill, _TEMPLATES["add"]), flat), object
+        )
+
+    if name in _TEMPLATES and (name != "select_n" or operands[0].flat[0].truth):
+        return [fill(_TEMPLATES[name], *operands)]
+    if name == "integer_pow":
+        return [fill(f"({{0}} ^ ({params['y']}))", *operands)]
+    if name == "convert_element_type":
+        was = all(node.truth for node in operands[0].flat)
+        if truth or was or np.dtype(params["new_dtype"]).kind == "f":
+            templates = {(True, False): "piecewise(1, {0}, 0)", (False, True): "({0} != 0)"}
+            return operands if was == truth else [fill(templates[was, truth], *operands)]
+    if name in _MOVES:
+        pool = np.concatenate([operand.ravel() for operand in operands])
+        ends = np.cumsum([operand.size for operand in operands])
+        places = (
+            np.arange(e - x.size, e).reshape(x.shape) for x, e in zip(operands, ends, strict=True)
+        )
+        return [np.asarray(pool[np.asarray(moved)], object) for moved in operation.apply(*places)]
+    if name == "reduce_sum":
+        return [added(operands[0], params["axes"])]
+    if name == "dot_general" and [len(x) for x, _ in params["dimension_numbers"]] == [1, 0]:
+        ((i,), (j,)), _ = params["dimension_numbers"]
+        rows = zip(np.moveaxis(operands[0], i, 0), np.moveaxis(operands[1], j, 0), strict=True)
+        times = np.frompyfunc(lambda *pair: Node(_TEMPLATES["mul"], pair), 2, 1)
+        return [added(np.array([times.outer(a, b) for a, b in rows], object), [0])]
+    raise InputError(
+        f"The operation {name!r} cannot be exported to SBML. Write that equation with arithmetic, "
+        "comparisons, jnp.where and elementary functions."
+    )
+
+
+class Writer:
+    """Writes nodes as text. A named node is written once, and by its name everywhere else."""
+
+    def __init__(self, named: dict[str, Node], others: Sequence[Node]) -> None:
+        self._names: dict[Node, str] = {}
+        for name, node in named.items():
+            if node.children:
+                self._names.setdefault(node, name)
+        uses: collections.Counter[Node] = collections.Counter()
+        queue = [*named.values(), *others]
+        for node in queue:
+            uses[node] += 1
+            if uses[node] == 1:
+                queue += [
+                    c
+                    for i, c in enumerate(node.children)
+                    for _ in range(node.template.count(f"{{{i}}}"))
+                ]
+        # A part that is used twice gets a name too, or formulas could double in size at each level.
+        repeated = (
+            n for n, count in uses.items() if count > 1 and not n.truth and n not in self._names
+        )
+        self.shared = {f"_term{i}": n for i, n in enumerate(n for n in repeated if n.children)}
+        self._names.update({node: name for name, node in self.shared.items()})
+
+    def text(self, node: Node, defining: str = "") -> str:
+        """A node's formula, for the definition of a name or for any other use."""
+        if self._names.get(node, defining) != defining:
+            return self._names[node]
+        return node.template.format(*map(self.text, node.children))
