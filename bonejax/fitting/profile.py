@@ -28,8 +28,8 @@ def profile(
         )
         for some in (places[i : i + batch] for i in range(0, len(places), batch)):
             # Each starts from its nearest neighbour, so that it follows a curved valley.
-            usable = [x for x in known if np.isfinite(known[x][0])]
-            starts = np.array([known[min(usable, key=lambda x, p=p: abs(x - p))][1] for p in some])
+            usable = np.array([x for x in known if np.isfinite(known[x][0])])
+            starts = np.array([known[usable[np.abs(usable - p).argmin()]][1] for p in some])
             starts[:, which] = some
             padded = np.resize(starts, (batch, len(widths)))
             found = search(goal, padded, DEFAULT_OPTIMIZER, Budget(0, 200), movable).best

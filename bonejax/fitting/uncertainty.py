@@ -32,8 +32,8 @@ def spread(curvature: np.ndarray) -> Spread:
     structural = np.linalg.norm(directions[:, flat], axis=1) > 100 * _NO_EFFECT
     unfixed = structural | (np.diag(covariance) > _WIDEST**2)
     # Flat directions are among the weak ones, unless rounding hides them beside a very strong one.
-    weak = np.sum(np.linalg.eigvalsh(curvature) < _WIDEST**-2)
-    return Spread(covariance, unfixed, int(min(max(weak, flat.sum(), 1), unfixed.sum())))
+    weak = int(np.sum(np.linalg.eigvalsh(curvature) < _WIDEST**-2))
+    return Spread(covariance, unfixed, min(max(weak, int(flat.sum()), 1), int(unfixed.sum())))
 
 
 def draws(centre: np.ndarray, curvature: np.ndarray, count: int, seed: int) -> np.ndarray:

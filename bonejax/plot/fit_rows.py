@@ -1,6 +1,6 @@
 """Which of a fit's rows to draw, and where along the horizontal axis."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -70,7 +70,7 @@ def place(ax: Axes, rows: pd.DataFrame) -> pd.DataFrame:
             + f" [{row.entry}]" * int((rows["target"] == row.target).sum() > 1 and row.target >= 0)
             for row in firsts.itertuples()
         ]
-        slant = {"rotation": 30, "ha": "right"} if len(names) > 5 else {}
+        slant: dict[str, Any] = {"rotation": 30, "ha": "right"} if len(names) > 5 else {}
         ax.set_xticks(range(len(names)), names, **slant, **style.PLAIN)
     else:
         style.label_axes(ax, x="steady state or target, in the order given")
