@@ -10,7 +10,8 @@ from tests.fitting import problems as p
 
 
 @pytest.fixture(autouse=True)
-def drawn_and_closed():
+def drawn_and_closed(monkeypatch):
+    monkeypatch.setattr("bonejax.fitting.bands.sweep", p.one_by_one)
     yield
     for number in pyplot.get_fignums():
         pyplot.figure(number).canvas.draw()
