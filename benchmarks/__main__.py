@@ -8,7 +8,18 @@ import subprocess
 import sys
 
 # Each benchmark, and the cores that it gets.
-BENCHMARKS = {"sweep": 1, "solve": 1, "gradient": 1, "waiting": 2}
+BENCHMARKS = {
+    "sweep": 1,
+    "solve": 1,
+    "gradient": 1,
+    "batched_derivatives": 1,
+    "angle_map": 1,
+    "scaling": 2,
+    "fit": 1,
+    "sobol": 1,
+    "dosing": 1,
+    "waiting": 2,
+}
 
 
 def main(arguments):

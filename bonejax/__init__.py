@@ -11,20 +11,20 @@ from bonejax.core.model import Model
 from bonejax.core.part import State, Terms
 from bonejax.core.scenario import Scenario
 from bonejax.errors import InputError, SolveError
+from bonejax.interventions.denosumab import Denosumab
 from bonejax.interventions.infusion import Infusion
 from bonejax.interventions.perturbation import Perturbation
 from bonejax.interventions.prostate_cancer import ProstateCancer
+from bonejax.interventions.teriparatide import Teriparatide
 from bonejax.models.buenzli2012 import Buenzli2012
+from bonejax.models.lemaire2004 import Lemaire2004
+from bonejax.models.pivonka2008 import Pivonka2008
+from bonejax.models.postmenopausal import Postmenopausal
 from bonejax.numerics.diffrax_solver import FusedKvaerno
 from bonejax.solve.angle import pth_angle
 from bonejax.solve.results import Run, SteadyState
 from bonejax.solve.simulate import simulate
 from bonejax.solve.steady import steady_state
-from bonejax.interventions.denosumab import Denosumab
-from bonejax.interventions.teriparatide import Teriparatide
-from bonejax.models.lemaire2004 import Lemaire2004
-from bonejax.models.pivonka2008 import Pivonka2008
-from bonejax.models.postmenopausal import Postmenopausal
 from bonejax.status import Status
 from bonejax.tuning import tune
 
@@ -35,8 +35,8 @@ if TYPE_CHECKING:
     from bonejax.fitting.result import Fit
     from bonejax.fitting.target import Target
     from bonejax.io.measurements import read_measurements
-    from bonejax.loading import load
     from bonejax.io.sbml import to_sbml
+    from bonejax.loading import load
     from bonejax.sensitivity.local import elasticities
     from bonejax.sensitivity.screening import dgsm, morris
     from bonejax.sensitivity.variance import sobol
@@ -60,24 +60,18 @@ _LAZY = {
 }
 
 __all__ = [
-    "to_sbml",
-    "Denosumab",
-    "Teriparatide",
-    "Lemaire2004",
-    "Pivonka2008",
-    "Postmenopausal",
-    "dgsm",
-    "morris",
-    "sobol",
-    "elasticities",
     "Buenzli2012",
+    "Denosumab",
     "Fit",
     "FusedKvaerno",
     "Infusion",
     "InputError",
     "Intervention",
+    "Lemaire2004",
     "Model",
     "Perturbation",
+    "Pivonka2008",
+    "Postmenopausal",
     "ProstateCancer",
     "Run",
     "Scalar",
@@ -87,16 +81,22 @@ __all__ = [
     "Status",
     "SteadyState",
     "Target",
+    "Teriparatide",
     "Terms",
+    "dgsm",
+    "elasticities",
     "fit",
     "load",
+    "morris",
     "parameter",
     "plot",
     "pth_angle",
     "read_measurements",
     "simulate",
+    "sobol",
     "steady_state",
     "sweep",
+    "to_sbml",
     "tune",
 ]
 

@@ -16,5 +16,6 @@ def require(module: str, extra: str) -> Any:
         return importlib.import_module(module)
     except ImportError as error:
         raise MissingExtra(
-            f"This needs {module}, which is optional. Install it with: pip install 'bonejax[{extra}]'"
+            f"This needs {module}, which is optional. Install it with: "
+            f"pip install 'bonejax[{extra}]'"
         ) from error

@@ -11,10 +11,10 @@ import numpy as np
 import bonejax as bj
 from bonejax.analysis.arguments import whole
 from bonejax.analysis.ranges import parse_range
-from bonejax.solve.results import Result
 from bonejax.core.layout import resolve
 from bonejax.errors import unknown
 from bonejax.io.scenario_file import load_scenario
+from bonejax.solve.results import Result
 
 _PRESETS: dict[str, Callable[[], dict[str, bj.Intervention]]] = {
     "healthy": dict,

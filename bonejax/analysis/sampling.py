@@ -10,13 +10,12 @@ from bonejax.analysis.arguments import whole
 from bonejax.analysis.design import distinct
 from bonejax.analysis.machine import require_memory
 from bonejax.analysis.ranges import Box, Range, parse_range
-from bonejax.core.scenario import Scenario
-from bonejax.core.scenario import derived
+from bonejax.core.scenario import Scenario, derived
 from bonejax.errors import InputError, unknown
 
 
 def parse_ranges(scenario: Scenario, ranges: Any) -> dict[str, Range]:
-    """Each parameter's range. One factor stands for every positive parameter that is not derived."""
+    """Each parameter's range. One factor stands for every positive one that is not derived."""
     if isinstance(ranges, numbers.Real):
         values, formulas = scenario.parameters, derived(scenario)
         usable = (

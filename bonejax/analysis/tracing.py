@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, Literal
 
@@ -74,7 +75,9 @@ def digest(function: Traced, constants: Sequence[Any]) -> str:
             total.update(repr(value).encode())
         elif isinstance(value, np.ndarray | np.generic | jax.Array):
             keys = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
-            total.update(np.asarray(jax.random.key_data(value) if keys else value).tobytes())
+            total.update(
+                np.asarray(jax.random.key_data(jnp.asarray(value)) if keys else value).tobytes()
+            )
 
     add([function.jaxpr, constants])
     return total.hexdigest()

@@ -68,7 +68,7 @@ class Workers:
     @contextlib.contextmanager
     def _submitter(self, batches: Batches) -> Iterator[Submit]:
         if isinstance(self.executor, futures.ThreadPoolExecutor):
-            yield functools.partial(self.executor.submit, batches)
+            yield lambda rows: self.executor.submit(batches, rows)
         elif self.executor is not None:
             yield functools.partial(self.executor.submit, _remote, _packed(batches))
         else:
@@ -84,7 +84,7 @@ class Workers:
                     idle.put(device)
 
             with futures.ThreadPoolExecutor(self.count) as pool:
-                yield functools.partial(pool.submit, local)
+                yield lambda rows: pool.submit(local, rows)
 
 
 def _check(executor: Any) -> None:

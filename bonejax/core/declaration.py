@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,7 +14,11 @@ from jaxtyping import Array, Float
 
 from bonejax.errors import InputError
 
-Scalar = Float[Array, ""]
+# A field takes any number and holds an array. No one type says both, so checkers are told nothing.
+if TYPE_CHECKING:
+    Scalar = Any
+else:
+    Scalar = Float[Array, ""]
 Bound = float | str | None
 
 

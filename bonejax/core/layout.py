@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from bonejax.core import assembly as equations
 from bonejax.core.assembly import Assembly, qualified
 from bonejax.core.model import resolved
-from bonejax.numerics.program import Program
 from bonejax.core.part import assigned, declarations
 from bonejax.errors import InputError, unknown
+from bonejax.numerics.program import Program
 from bonejax.numerics.staging import dependencies
 
 _KINDS = ("density", "amount", "signed", "accumulator")
@@ -96,7 +96,7 @@ def _trace(assembly: Assembly) -> Layout:
     by_owner = sorted(observables, key=lambda name: list(parts).index(name.rpartition(".")[0]))
     deriving = Program(resolved, assembly.model).operations
     settles = any(operation.name == "custom_vmap_call" for operation in deriving)
-    kinds = {name: state.kind for name, state in states.items()}
+    kinds: dict[str, str] = {name: state.kind for name, state in states.items()}
     return Layout(kinds, {name: observables[name] for name in by_owner}, settles)
 
 

@@ -1,7 +1,7 @@
 """Denosumab, an antibody that binds RANKL."""
 
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +26,7 @@ class Denosumab(Drug):
     7.34
     """
 
-    mg: jax.Array = parameter(60.0, "mg", "each dose", at_least=0, many=True)
+    mg: Any = parameter(60.0, "mg", "each dose", at_least=0, many=True)
     F: Scalar = parameter(0.638, "1", "share of a dose that is absorbed", at_least=0, at_most=1)
     ka: Scalar = parameter(0.212, "1/day", "rate of absorption", above=0)
     CL: Scalar = parameter(3.06e-3 * 24, "L/day", "linear clearance", at_least=0)

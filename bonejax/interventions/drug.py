@@ -16,7 +16,7 @@ _MOST_DOSES = 100_000
 class Drug(Intervention):
     """Doses on `days`, or daily on `[start, stop)`. Their number is fixed once it is built."""
 
-    days: jax.Array = parameter((), "day", "when each dose is given", at_least=0, many=True)
+    days: Any = parameter((), "day", "when each dose is given", at_least=0, many=True)
     _: dataclasses.KW_ONLY
     start: dataclasses.InitVar[float | None] = None
     stop: dataclasses.InitVar[float | None] = None

@@ -1,7 +1,7 @@
 """Teriparatide, the active fragment of PTH."""
 
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 
@@ -23,7 +23,7 @@ class Teriparatide(Drug):
     122
     """
 
-    ug: jax.Array = parameter(20.0, "µg", "each dose", at_least=0, many=True)
+    ug: Any = parameter(20.0, "µg", "each dose", at_least=0, many=True)
     F: Scalar = parameter(0.95, "1", "share of a dose that is absorbed", at_least=0, at_most=1)
     ka: Scalar = parameter(4.38 * 24, "1/day", "rate of absorption", above=0)
     ke: Scalar = parameter(0.693 * 24, "1/day", "rate of elimination", above=0)

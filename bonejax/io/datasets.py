@@ -128,7 +128,7 @@ def _load_csv(path: Path) -> xr.Dataset:
         if np.dtype(entry["dtype"]).kind in "UO":
             cells = [x[1:] if as_text(x[1:]) == x else x for x in cells]
         else:
-            cells = [float({"": "nan", "True": 1, "False": 0}.get(x, x)) for x in cells]
+            cells = [float({"": "nan", "True": "1", "False": "0"}.get(x, x)) for x in cells]
         full = xr.Variable(
             list(sizes), np.array(cells, entry["dtype"]).reshape(tuple(sizes.values()))
         )

@@ -50,8 +50,8 @@ def to_sbml(scenario: Scenario | Model) -> str:
         document.declare(
             name, declaration(scenario, name).meaning, declaration(scenario, name).unit
         )
-    for name, about in observables.items():
-        document.declare(name, about.meaning, about.unit)
+    for each in observables.values():
+        document.declare(each.name, each.meaning, each.unit)
     passed = [
         f"({document.declare(flag, 'whether a switch has passed', '')} > 0.5)" for flag in flags
     ]

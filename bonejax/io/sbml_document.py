@@ -39,7 +39,8 @@ class Document:
             )
         if identifier in self.names:
             raise InputError(
-                f"{name} and {self.names[identifier]} would share the SBML id {identifier}. Rename one."
+                f"{name} and {self.names[identifier]} would share the SBML id {identifier}. "
+                "Rename one."
             )
         self.names[identifier] = name
         entry = self.model.createParameter()

@@ -94,5 +94,8 @@ def _reduction(
 
     # Two copies, because a reduction over one element is simplified to that element.
     copies = tuple(lax.broadcast(x, (2,)) for x in (np.float64(_ARGUMENTS), *packed(inputs)))
-    _, *slots = lax.reduce(copies, (np.float64(_NOTHING),) * (width + 1), combiner, (0,))
+    results = lax.reduce(copies, (np.float64(_NOTHING),) * (width + 1), combiner, (0,))
+    # Every result must seem to be used: the search for what an unused one needs takes a time that
+    # is exponential in the combiner's depth.
+    _, *slots = lax.optimization_barrier(results)
     return unpacked(slots, kernel.outputs)

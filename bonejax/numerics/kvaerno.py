@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,8 @@ Field = Callable[[jax.Array, Vector], Vector]
 
 # The share of its last correction that a chord iteration is taken to leave as error.
 _CONTRACTION = 0.1
+# Written out, the six stages run faster in a batch, but take several times as long to compile.
+_MOST_UNROLLED = 12
 
 
 class Step(NamedTuple):
@@ -45,31 +47,48 @@ def step(
     Any states after the first `block` are derivatives of those, and share their Jacobian.
     """
     diagonal = tableau.GAMMA * h
-    at = functools.cache(lambda node: hoist(functools.partial(field, t + node * h), y))
-    slopes, stages, unsettled = [slope], [], None
-    inverse: Matrix = []
-    for lower, predictor, node in zip(
-        tableau.LOWER, tableau.PREDICTORS, tableau.NODES, strict=True
-    ):
-        base = add(y, combine(lower, slopes), h)
-        guess = combine(predictor, slopes)
-        if not inverse:
-            # The first stage is mid-step, so its Jacobian suits all six better than the start's.
-            inverse, determinant = _iteration_matrix(
-                at(node), add(base, guess, diagonal), diagonal, block
-            )
-        chord = functools.partial(_chord, at(node), inverse, base, diagonal)
+
+    def at_time(node: Any) -> Callable[[Vector], Vector]:
+        return hoist(functools.partial(field, t + node * h), y)
+
+    at = functools.cache(at_time)
+    # The first stage is mid-step, so its Jacobian suits all six better than the start's.
+    middle = add(y, slope, tableau.NODES[0] * h)
+    inverse, determinant = _iteration_matrix(at(tableau.NODES[0]), middle, diagonal, block)
+
+    def stage(state: Any, rates: Any, lower: tableau.Weights, predictor: tableau.Weights) -> Any:
+        """Add one stage's slope to the earlier ones, and note how far its last iteration moved."""
+        slopes, unsettled = state
+        base, guess = add(y, combine(lower, slopes), h), combine(predictor, slopes)
+        chord = functools.partial(_chord, rates, inverse, base, diagonal)
         settled, rough = lanes.twice(chord, (guess, guess))
-        slopes.append(settled)
-        moved = tuple(map(lax.abs, subtract(settled, rough)))
-        unsettled = moved if unsettled is None else tuple(map(lax.max, unsettled, moved))
-        stages.append(add(base, settled, diagonal))
+        moved = map(lax.abs, subtract(settled, rough))
+        return [*slopes, settled], tuple(map(lax.max, unsettled, moved))
+
+    def looped(state: Any, row: Any) -> tuple[Any, None]:
+        """The same, on a queue of six slopes that starts as zeros and the first slope."""
+        node, lower, predictor = row[0], tuple(row[1]), tuple(row[2])
+        slopes, unsettled = lanes.kernel(lambda: stage(state, at_time(node), lower, predictor))
+        return (slopes[1:], unsettled), None
+
+    zeros = tuple(map(jnp.zeros_like, y))
+    if lanes.many and len(y) <= _MOST_UNROLLED:
+        slopes, unsettled = [slope], zeros
+        for node, *weights in zip(tableau.NODES, tableau.LOWER, tableau.PREDICTORS, strict=True):
+            slopes, unsettled = stage((slopes, unsettled), at(node), *weights)
+    else:
+        (later, unsettled), _ = lax.scan(looped, ([*[zeros] * 5, slope], zeros), tableau.PADDED)
+        slopes = [slope, *later]
+    stages = [
+        add(add(y, combine(lower, slopes[:i]), h), slopes[i], diagonal)
+        for i, lower in enumerate(tableau.LOWER, start=1)
+    ]
 
     def across(weights: tableau.Weights) -> Vector:
         return tuple(h * x for x in combine(weights, slopes))
 
     # Filtered, or a fast mode that has long decayed would still limit the step.
-    estimates = zip(apply(inverse, across(tableau.ERROR)), unsettled or (), strict=True)
+    estimates = zip(apply(inverse, across(tableau.ERROR)), unsettled, strict=True)
     # A step that outruns a growing mode damps it instead, and then seems to have no error.
     doubt = jnp.where(determinant < 0, 1e12, 1.0)
     return Step(
@@ -94,10 +113,8 @@ def _iteration_matrix(
     """The inverse of `I - diagonal * J`, repeated down the diagonal, and its determinant."""
     matrix = jacobian(lambda z: field(z + y[block:])[:block], y[:block])
     rows, determinant = shifted_inverse(matrix, diagonal)
-    offsets = range(0, len(y), block)
-    return [
-        {j + offset: x for j, x in row.items()} for offset in offsets for row in rows
-    ], determinant
+    repeated = [{j + k: x for j, x in row.items()} for k in range(0, len(y), block) for row in rows]
+    return repeated, determinant
 
 
 def _chord(

@@ -34,9 +34,9 @@ def every(conditions: Iterable[Any]) -> jax.Array:
     return functools.reduce(operator.and_, conditions, jnp.bool_(True))
 
 
-def combine(weights: Iterable[float], vectors: Sequence[Vector]) -> Vector:
-    """A weighted sum of vectors, for weights that are known at compile time."""
-    used = [(float(w), vector) for w, vector in zip(weights, vectors, strict=True) if w]
+def combine(weights: Iterable[Any], vectors: Sequence[Vector]) -> Vector:
+    """A weighted sum of vectors. A weight that is known to be zero costs nothing."""
+    used = [(w, v) for w, v in zip(weights, vectors, strict=True) if isinstance(w, jax.Array) or w]
     return tuple(total(w * vector[i] for w, vector in used) for i in range(len(vectors[0])))
 
 

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from bonejax.numerics import tableau
@@ -25,8 +24,6 @@ from bonejax.numerics.linear import (
 from bonejax.numerics.stepping import Taken
 
 _STAGES = len(tableau.NODES)
-# Row i holds the weights of the slopes in stage i, latest slope first.
-_WEIGHTS = np.array([np.pad(row[::-1], (0, _STAGES - len(row))) for row in tableau.LOWER])
 
 
 class Pulled(NamedTuple):
@@ -101,7 +98,8 @@ def reverse_step(
         earlier = [add(k, stage_bar, h * w) for k, w in zip(earlier, weights, strict=True)]
         return ([*earlier, zeros], zeros, add(y_bar, stage_bar), values_bar), None
 
-    stages = (jnp.array(tableau.NODES), _WEIGHTS, entry[2:].reshape(_STAGES, count))
+    nodes, weights, _ = tableau.PADDED
+    stages = (nodes, weights[:, ::-1], entry[2:].reshape(_STAGES, count))
     carry = lanes.spread((slopes_bar, end_bar, y_bar, pulled.values))
     (slopes_bar, _, y_bar, values_bar), _ = lax.scan(stage, carry, stages, reverse=True)
     y_bar, slope_bar = select(busy, (y_bar, slopes_bar[0]), (pulled.y, pulled.slope))

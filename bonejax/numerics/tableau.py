@@ -20,6 +20,11 @@ ERROR = _TABLEAU.b_error
 # The first slope counts this many times more in a step than in its error estimate. So the
 # estimate understates by as much the error from a kink that comes before the first stage.
 KINK_BLINDNESS = float(abs(_TABLEAU.b_sol[0] / ERROR[0]))
+# The same for a loop over the stages, with each row's weights at its end.
+PADDED = (
+    np.array(NODES),
+    *(np.array([np.pad(r, (6 - len(r), 0)) for r in w]) for w in (LOWER, PREDICTORS)),
+)
 
 _A = np.diag(_TABLEAU.a_diagonal)
 _A[1:] += np.array([np.pad(row, (0, 7 - len(row))) for row in LOWER])

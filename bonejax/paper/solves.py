@@ -22,7 +22,7 @@ def steady_rates(
     PTH_rate: ArrayLike = 0.0,
 ) -> pd.DataFrame:
     """Steady rates in %/day, under `factor * P_OBp + offset` and a PTH infusion, a row a point."""
-    pth = bj.Infusion("PTH", rate=0.0)  # type: ignore[arg-type]
+    pth = bj.Infusion("PTH", rate=0.0)
     scenario = bj.Scenario(bj.Buenzli2012(), change=bj.Perturbation("P_OBp"), pth=pth)
     columns = _flat(nu, OBp_sat, factor, offset, PTH_rate)
     names = ("nu", "OBp_sat", "change.factor", "change.offset", "pth.rate")

@@ -7,4 +7,13 @@ from bonejax.plot.rest import steady_state
 from bonejax.plot.sensitivities import sensitivity
 from bonejax.plot.sweeps import sweep
 
-__all__ = ["fit", "profile", "residuals", "sensitivity", "steady_state", "sweep", "trajectory", "waterfall"]
+__all__ = [
+    "fit",
+    "profile",
+    "residuals",
+    "sensitivity",
+    "steady_state",
+    "sweep",
+    "trajectory",
+    "waterfall",
+]

@@ -11,8 +11,7 @@ from bonejax.analysis.design import distinct
 from bonejax.analysis.outputs import Labels, Output
 from bonejax.analysis.tracing import Traced, trace
 from bonejax.core.model import Model
-from bonejax.core.scenario import Scenario, canonical
-from bonejax.core.scenario import derived
+from bonejax.core.scenario import Scenario, canonical, derived
 from bonejax.errors import InputError, SolveError
 from bonejax.io.scenario_file import scenario_text
 from bonejax.sensitivity.jacobians import differentiate
@@ -61,15 +60,15 @@ def elasticities(
         raise InputError("parameters is empty. Name some, or leave it out for all of them.")
     distinct(scenario, parameters)
     # Each number to report: the whole parameter that holds it, its place there, and its value.
-    entries: dict[str, tuple[str, Any, float]] = {}
+    entries: dict[str, tuple[str, Any, Any]] = {}
     for name in parameters:
         whole, _, index = canonical(scenario, name).rstrip("]").partition("[")
-        value = np.asarray(scenario[whole])
-        places = [(int(index),)] if index else list(np.ndindex(value.shape))
-        entries |= {f"{whole}{list(i)}" if i else name: (whole, i, value[i]) for i in places}
+        given = np.asarray(scenario[whole])
+        places = [(int(index),)] if index else list(np.ndindex(given.shape))
+        entries |= {f"{whole}{list(i)}" if i else name: (whole, i, given[i]) for i in places}
 
     # A derived rate that is given a value no longer follows the others, so it goes by itself.
-    wholes, slopes = dict.fromkeys(whole for whole, _, _ in entries.values()), {}
+    wholes, slopes = dict.fromkeys(whole for whole, _, _ in entries.values()), dict[str, Any]()
     for names in ([n for n in wholes if n not in formulas], [n for n in wholes if n in formulas]):
         if names:
             arrays, columns, labels = _derivatives(output, scenario, names)

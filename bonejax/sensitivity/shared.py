@@ -14,8 +14,7 @@ from bonejax.analysis.ranges import Range
 from bonejax.analysis.sampling import as_points
 from bonejax.analysis.sweep import describe_failures, run_sweep
 from bonejax.core.assembly import initial_values
-from bonejax.core.scenario import INITIAL, Scenario, as_scenario
-from bonejax.core.scenario import derived
+from bonejax.core.scenario import INITIAL, Scenario, as_scenario, derived
 from bonejax.errors import InputError, SolveError
 from bonejax.status import Status
 

@@ -1,0 +1,47 @@
+"""Where the model has a second stable state, which the paper does not report.
+
+Each point is run for a long time from almost no cells. If it comes to rest well below health, and
+health is stable too, it is bistable. `python experiments/bistability.py --out results`
+"""
+
+import argparse
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+import bonejax as bj
+
+CELLS = ("OBp", "OBa", "OCa")
+
+
+def states(scenario):
+    few = {name: 1e-6 * scenario[f"{name}_bar"] for name in CELLS}
+    low = bj.simulate(scenario, [1e6, 2e6], observe="OBp", initial=few)["OBp"]
+    return {
+        "health": bj.steady_state(scenario, observe="OBp"),
+        "low": low[1],
+        "drift": low[1] / low[0] - 1,
+    }
+
+
+def main(out, size=200):
+    grid = {"nu": np.linspace(0.9, 0.999, size), "OBp_sat": np.geomspace(0.002, 0.1, size)}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*points failed")  # where health is unstable: grey
+        result = bj.sweep(states, bj.Buenzli2012(), grid=grid)
+    ratio = (result["low"] / result["health.OBp"]).where(abs(result["drift"]) < 1e-4)
+    result["ratio"] = ratio.assign_attrs(long_name="OBp regrown from almost none, over health")
+    out.mkdir(parents=True, exist_ok=True)
+    bj.plot.sweep(result, variable="ratio").figure.savefig(out / "bistability.png")
+    for name, other in (("nu", "OBp_sat"), ("OBp_sat", "nu")):
+        print(
+            f"Bistable only from {name} = {result[name].where((ratio < 0.99).any(other)).min():.4g}"
+        )
+    return result
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--out", type=Path, default=Path("results"))
+    main(parser.parse_args().out)

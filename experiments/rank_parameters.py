@@ -1,0 +1,41 @@
+"""Every parameter, ranked for the PTH angle and for the tumour's bone change on days 35 and 365.
+
+`python experiments/rank_parameters.py --out results`
+"""
+
+import argparse
+from pathlib import Path
+
+import pandas as pd
+
+import bonejax as bj
+
+FACTOR = 1.5
+
+
+def lesion(scenario):
+    return bj.simulate(scenario, [35, 365], observe="BV_change")
+
+
+def main(out, size=4096):
+    out.mkdir(parents=True, exist_ok=True)
+    tumour = bj.Scenario(bj.Buenzli2012(), cancer=bj.ProstateCancer())
+    angle = bj.sobol(bj.pth_angle, tumour.model, ranges=FACTOR, n=size)
+    bone = bj.sobol(lesion, tumour, ranges=FACTOR, n=size)
+    results = {"angle": angle, "day_35": bone.sel(time=35), "day_365": bone.sel(time=365)}
+    for name, result in results.items():
+        bj.plot.sensitivity(result).figure.savefig(out / f"rank_{name}.png")
+        total = result["ST"].to_series().sort_values(ascending=False)
+        print(
+            f"{name}: {total.head(7).round(2).to_dict()}; "
+            f"{(total < 0.01).sum()} of {len(total)} under 0.01"
+        )
+    table = pd.DataFrame({name: result["ST"].to_series() for name, result in results.items()})
+    table.to_csv(out / "total_indices.csv")
+    return table
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--out", type=Path, default=Path("results"))
+    main(parser.parse_args().out)

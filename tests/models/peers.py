@@ -1,0 +1,36 @@
+"""Other people's simulators and results."""
+
+from pathlib import Path
+
+import libsbml
+import numpy as np
+import pytest
+import roadrunner
+
+
+def shared(name):
+    """A file from the `shared` folder beside the checkout, which may not be redistributed."""
+    path = Path(__file__).parents[3] / "shared" / name
+    if not path.exists():
+        pytest.skip(f"{name} is other people's, and ../shared does not have it")
+    return path
+
+
+def load_sbml(text):
+    runner = roadrunner.RoadRunner(text)
+    runner.integrator.relative_tolerance, runner.integrator.absolute_tolerance = 1e-10, 1e-14
+    runner.integrator.maximum_num_steps = 10**6
+    return runner
+
+
+def run_sbml(text, times, names, change=()):
+    """Check the document with libSBML, then run it in libRoadRunner."""
+    document = libsbml.readSBMLFromString(text)
+    document.checkConsistency()
+    problems = [document.getError(i) for i in range(document.getNumErrors())]
+    assert [each.getMessage() for each in problems if each.isError() or each.isFatal()] == []
+    runner = load_sbml(text)
+    for name in change:
+        runner[name.replace(".", "_")] = change[name]
+    table = runner.simulate(times=times, selections=[name.replace(".", "_") for name in names])
+    return dict(zip(names, np.array(table).T, strict=True))

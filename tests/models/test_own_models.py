@@ -1,0 +1,76 @@
+"""Models as a user would write them."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import bonejax as bj
+from tests.models.peers import run_sbml
+
+
+class Chain(bj.Model):
+    """More states than the fused solver takes."""
+
+    rate: bj.Scalar = bj.parameter(2.0, "1/day", "transit")
+
+    def states(self):
+        return {f"x{i}": bj.State(0.0, kind="amount") for i in range(30)}
+
+    def equations(self, t, y, u):
+        x = [1.0, *y.values()]
+        return bj.Terms({f"x{i}": self.rate * (x[i] - x[i + 1]) for i in range(30)})
+
+
+def test_a_large_model():
+    times = np.array([10.0, 15.0, 20.0])
+    np.testing.assert_allclose(
+        bj.simulate(Chain(), times)["x29"], stats.gamma.cdf(2 * times, 30), atol=2e-6
+    )
+    assert bj.steady_state(Chain())["x29"] == pytest.approx(1, abs=1e-12)
+
+
+def with_rate(rate):
+    class Custom(bj.Model):
+        k: bj.Scalar = bj.parameter(0.5, "1/day", "<b>a & b</b>")
+
+        def states(self):
+            return {"x": bj.State(2 * self.k, kind="signed"), "z": bj.State(0.5, kind="signed")}
+
+        def equations(self, t, y, u):
+            return bj.Terms({"x": rate(self.k, t, y["x"], y["z"]), "z": y["x"] - y["z"]})
+
+    return Custom()
+
+
+def test_growth_is_never_stepped_over():
+    model = with_rate(lambda k, t, x, z: 1e9 * (x - 0.9))
+    with pytest.raises(bj.SolveError):
+        bj.simulate(model, 1.0)
+
+
+def test_sbml_takes_array_code_and_elementary_functions():
+    def rate(k, t, x, z):
+        pair = jnp.array([[-1.0, 0.3], [0.2, -2.0]]) @ jnp.stack([x, z])
+        smooth = jnp.tanh(x) * jnp.sin(t) + jax.nn.softplus(z) - jnp.abs(x) ** 1.5 + jnp.log1p(z**2)
+        return (
+            jnp.sum(pair * jnp.array([1.0, k]))
+            + smooth
+            + jnp.where(x > z, jnp.clip(x, 0, k), -k * (t > 1))
+        )
+
+    times, model = np.linspace(0, 3, 7), with_rate(rate)
+    text = bj.to_sbml(model)
+    np.testing.assert_allclose(
+        run_sbml(text, times, ["x"])["x"], bj.simulate(model, times)["x"], atol=1e-5
+    )
+    assert "&lt;b&gt;a &amp; b" in text
+
+
+def test_what_sbml_cannot_hold_is_refused_by_name():
+    with pytest.raises(bj.InputError, match="'erf' cannot be exported"):
+        bj.to_sbml(with_rate(lambda k, t, x, z: jax.lax.erf(x)))
+    clash = bj.Scenario(bj.Buenzli2012(), k=bj.ProstateCancer(), k_beta=bj.ProstateCancer())
+    with pytest.raises(bj.InputError, match="share the SBML id k_beta_"):
+        bj.to_sbml(clash)
