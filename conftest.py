@@ -2,6 +2,7 @@
 
 import doctest
 import os
+import sys
 
 import pytest
 from sybil import Sybil
@@ -10,6 +11,8 @@ from sybil.parsers import markdown, rest
 # Set before JAX and Matplotlib load. Two virtual devices stand in for a machine with several.
 os.environ["MPLBACKEND"] = "Agg"
 os.environ.setdefault("JAX_NUM_CPU_DEVICES", "2")
+# The suite's time is nearly all compilation. The benchmarks check accuracy at full optimisation.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -21,6 +24,13 @@ def compilation_cache(tmp_path_factory):
     shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
     folder = os.environ.setdefault("BONEJAX_CACHE", str(shared / "compiled"))
     jax.config.update("jax_compilation_cache_dir", folder)
+
+
+@pytest.fixture(autouse=True)
+def closed_figures():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture(scope="module")

@@ -44,6 +44,8 @@ def show_ranking(result: xr.Dataset) -> None:
     first = next(singles[n] for n in ("elasticity", "ST", "mu_star", "ST_bound") if n in singles)
     size = abs(first).fillna(-1).max([dim for dim in first.dims if dim != "parameter"])
     ranked = singles.sortby(-size).drop_vars(["log", "defined"], errors="ignore")
+    if "output" not in ranked.dims:
+        ranked = ranked.drop_vars("output")
     show(datasets.as_table(ranked))
     if "defined" in result and not result["defined"].all():
         say("An elasticity of nan is undefined: the output or the parameter is zero.")

@@ -31,7 +31,7 @@ def main(out, size=200):
         warnings.filterwarnings("ignore", ".*points failed")  # where health is unstable: grey
         result = bj.sweep(states, bj.Buenzli2012(), grid=grid)
     ratio = (result["low"] / result["health.OBp"]).where(abs(result["drift"]) < 1e-4)
-    result["ratio"] = ratio.assign_attrs(long_name="OBp regrown from almost none, over health")
+    result["ratio"] = ratio.assign_attrs(long_name="regrown OBp over healthy OBp", units="1")
     out.mkdir(parents=True, exist_ok=True)
     bj.plot.sweep(result, variable="ratio").figure.savefig(out / "bistability.png")
     for name, other in (("nu", "OBp_sat"), ("OBp_sat", "nu")):

@@ -45,6 +45,8 @@ def main(out, size=41, models=tuple(LEVERS)):
             found[cls.__name__, label] = rate.min(), rate.max()
             print(f"{cls.__name__}, {label}: from {rate.min():+.4f} to {rate.max():+.4f} %/day")
         above.set(title=cls.__name__, xlabel="factor", ylabel="steady BV_rate (%/day)")
+        above.set_xticks([0.25, 0.5, 1, 2, 4], ["1/4", "1/2", "1", "2", "4"])
+        above.minorticks_off()
         above.legend(frameon=False)
 
         osteoclasts = bj.simulate(scenario, days, initial={"OBp": 2 * scenario["initial.OBp"]})[

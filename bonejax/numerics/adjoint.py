@@ -6,6 +6,7 @@ gradient even where the solution is flat.
 """
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -49,7 +50,7 @@ def _gradient(
 ) -> list[jax.Array]:
     leaves, rebuild = moving_leaves(system, moves)
     timeline, count = Timeline(system, times[-1]), cotangents.shape[-1]
-    probe, stirred = _probe(system, moves, count)
+    probe, shares = _probe(system, moves, count)
     # A longer stretch is solved once more for each further tape's worth of steps.
     capacity = 128 if lanes.many else 512
     # Row 0 is a stop before the first time.
@@ -69,6 +70,8 @@ def _gradient(
             return values, jax.tree_util.Partial(field)
 
         values, unprepare, field = jax.vjp(prepare, leaves, has_aux=True)
+        spans = zip(shares, itertools.cycle(system.sizes().scales), y_start, strict=False)
+        stirred = tuple(share * (scale + jnp.abs(y)) for share, scale, y in spans)
         begin = Progress(start, y_start + stirred, opening, jnp.int32(0), solution.status)
 
         def replay(state: Any) -> Any:
@@ -110,7 +113,7 @@ def _gradient(
 
 
 def _probe(system: System, moves: Sequence[bool], count: int) -> tuple[System, Vector]:
-    """The system with one derivative in no special direction, and a start for that derivative."""
+    """The system with one derivative in no special direction, and its start, as shares of y."""
     random = np.random.default_rng(0)
 
     def stir(size: jax.Array) -> jax.Array:
@@ -118,9 +121,7 @@ def _probe(system: System, moves: Sequence[bool], count: int) -> tuple[System, V
 
     pairs = zip(jax.tree.leaves(system), moves, strict=True)
     direction = tuple(stir(magnitude(leaf)) if moving else None for leaf, moving in pairs)
-    scales = system.sizes().scales
-    stirred = tuple(0.1 * stir(scales[i % len(scales)]) for i in range(count))
-    return Tangent(system, (direction,)), stirred
+    return Tangent(system, (direction,)), tuple(0.1 * stir(jnp.ones(count)))
 
 
 def _note(count: int, taken: Taken) -> tuple[jax.Array, Vector]:

@@ -100,7 +100,7 @@ def _bands(ax: Axes, values: xr.DataArray, swept: list[Any], along: Any) -> None
 def _map(ax: Axes, values: xr.DataArray) -> None:
     (x, y), z = (values[dim] for dim in values.dims), np.ma.masked_invalid(values.values.T)
     signed = z.count() and z.min() < 0 < z.max()
-    shading: Any = {"cmap": "RdBu", "norm": colors.TwoSlopeNorm(0)} if signed else {}
+    shading: Any = {"cmap": "RdBu", "norm": colors.TwoSlopeNorm(0)} if signed else {"cmap": "GnBu"}
     ax.set(xscale=_scale(x), yscale=_scale(y), facecolor="0.75")
     mesh = ax.pcolormesh(x, y, z, shading="nearest", rasterized=True, **shading)
     if z.count() and z.min() < z.max():

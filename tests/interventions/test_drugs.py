@@ -40,7 +40,7 @@ def test_doses_add_and_accumulate():
 
 
 def test_two_years_of_injections_miss_no_dose():
-    peaks = np.resize(np.arange(730) + 0.02, len(GRID))
+    peaks = np.sort(np.resize(np.arange(730) + 0.02, len(GRID)))
     level = bj.simulate(BOTH.replace({"pth.ug": 20}), peaks)["pth.C"]
     ka, ke = 4.38 * 24, 0.693 * 24
     exact = 19e3 / 110 * ka / (ka - ke) * (np.exp(-ke * 0.02) - np.exp(-ka * 0.02))

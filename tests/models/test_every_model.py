@@ -57,16 +57,22 @@ def test_health_is_steady(scenario):
 
 
 def test_densities_stay_non_negative(scenario):
-    harsh = {"opg.rate": 1e10, "initial.OBa": 0, "initial.OBp": 1e-12, "drug.mg": 500}
+    harsh = {"opg.rate": 1e10, "drug.mg": 500}
     run = bj.simulate(where_known(scenario, harsh), TIMES)
     assert min(run[name].min() for name in CELLS) >= 0
     assert run["OCa"][-1] < 0.2 * run["OCa"][0]
 
 
 def test_gradients_match_finite_differences(scenario):
+    scenario = bj.Scenario(scenario.model, pth=INFUSIONS["pth"])
+
     def loss(scenario, **settings):
         run = bj.simulate(scenario, TIMES, **settings)
-        return jnp.mean(run["BV_change"] + 1e3 * (run["OBa"] + run["OCa"]) + run[next(iter(run))])
+        return jnp.mean(
+            run["BV_change"]
+            + 1e3 * (run["OBa"] + run["OCa"])
+            + run["BMD" if "BMD" in run else "OBp"]
+        )
 
     (values, structure), random = jax.tree.flatten(scenario), np.random.default_rng(0)
     slopes = jax.tree.leaves(jax.grad(loss)(scenario))

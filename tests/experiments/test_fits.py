@@ -1,0 +1,18 @@
+"""The experiments on fitting, each at a small size."""
+
+import pytest
+
+from experiments import calibrate_angle, interval_coverage, recover_tumour
+
+
+def test_calibrate_angle(tmp_path):
+    assert calibrate_angle.main(tmp_path, 3)["OBp_sat"][1] == pytest.approx(0.00439456, rel=1e-5)
+
+
+def test_recover_tumour(tmp_path):
+    result = recover_tumour.main(tmp_path, 1)
+    assert (abs(result["fitted"] - result["truth"]) < 3 * result["error"]).all()
+
+
+def test_interval_coverage(tmp_path):
+    assert interval_coverage.main(tmp_path, 2).to_numpy().mean() >= 70
