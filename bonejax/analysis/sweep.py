@@ -116,7 +116,7 @@ def run_sweep(
     workers, batches = Workers(executor), Batches(output, scenario, points.names, chunk_size)
     plan, suffix = _plan(scenario, points, batches), path.suffix.lower() if path else ""
     # Blocks are many enough to share out and to show progress, and large enough to be efficient.
-    least = min(1024, -(-points.size // workers.count))
+    least = min(4096, -(-points.size // workers.count))
     shape = points.block_shape(
         min(batches.capacity, max(points.size // (32 * workers.count), least, batches.chunk_size))
     )

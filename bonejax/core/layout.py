@@ -1,5 +1,6 @@
 """What follows from a scenario's structure alone: its names, and whether its parts fit together."""
 
+import weakref
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -39,15 +40,21 @@ class Layout(NamedTuple):
 
 
 _LAYOUTS: dict[Any, Layout] = {}
+# Finding a structure takes a tenth of a whole solve, so a scenario that is alive is known by its id.
+_BY_IDENTITY: dict[int, Layout] = {}
 
 
 def layout(assembly: Assembly) -> Layout:
     """The layout, traced once for each structure. Raises if the parts do not fit together."""
+    if (known := _BY_IDENTITY.get(id(assembly))) is not None:
+        return known
     structure = jax.tree.structure(assembly)
     if (known := _LAYOUTS.get(structure)) is None:
         found: list[Layout] = []
         jax.eval_shape(lambda traced: found.append(_trace(traced)), assembly)
         known = _LAYOUTS[structure] = found[0]
+    _BY_IDENTITY[id(assembly)] = known
+    weakref.finalize(assembly, _BY_IDENTITY.pop, id(assembly), None)
     return known
 
 

@@ -16,10 +16,10 @@ from jax import lax
 from bonejax.numerics.program import Operation, Program, run
 
 _NOTHING, _ARGUMENTS, _RESULTS = 0.0, 1.0, 2.0
-# A kernel with more values, or more operations, is no longer vectorised or takes long to compile.
-_MOST_VALUES, _MOST_OPERATIONS = 56, 400
+# From about 80 values, a kernel is no longer vectorised, and runs ten times slower.
+_MOST_VALUES, _MOST_OPERATIONS = 64, 3000
 # Starting a kernel costs about as much as passing this many values.
-_OVERHEAD = 8
+_OVERHEAD = 30
 
 
 class _Kernel(NamedTuple):
@@ -51,20 +51,25 @@ def _partition(program: Program, literals: dict[int, Any]) -> Iterator[_Kernel]:
     last_use.update(dict.fromkeys(program.outputs, len(operations)))
     start = 0
     while start < len(operations):
-        made, best, merit = set(literals), _Kernel(operations[start : start + 1], [], []), 0.0
-        inputs: dict[int, None] = {}
-        outputs: dict[int, None] = {}
+        made, inputs, live, length, merit = set(literals), set[int](), set[int](), 1, 0.0
         for k, operation in enumerate(operations[start : start + _MOST_OPERATIONS], start):
-            inputs.update(dict.fromkeys(i for i in operation.inputs if i not in made))
+            inputs.update(i for i in operation.inputs if i not in made)
             if not operation.scalar or len(inputs) > _MOST_VALUES:
                 break
             made.update(operation.outputs)
-            outputs = {i: None for i in (*outputs, *operation.outputs) if last_use.get(i, 0) > k}
-            width = max(len(inputs), len(outputs))
+            live.update(operation.outputs)
+            live -= {i for i in operation.inputs if last_use[i] == k}
+            width = max(len(inputs), len(live))
             if width <= _MOST_VALUES and (gain := (k + 1 - start) / (width + _OVERHEAD)) > merit:
-                best, merit = _Kernel(operations[start : k + 1], [*inputs], [*outputs]), gain
-        yield best
-        start += len(best.operations)
+                length, merit = k + 1 - start, gain
+        chosen, start = operations[start : start + length], start + length
+        results = dict.fromkeys(i for operation in chosen for i in operation.outputs)
+        read = dict.fromkeys(i for operation in chosen for i in operation.inputs)
+        yield _Kernel(
+            chosen,
+            [i for i in read if i not in results and i not in literals],
+            [i for i in results if last_use.get(i, 0) >= start],
+        )
 
 
 def _reduction(

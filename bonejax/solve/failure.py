@@ -21,7 +21,7 @@ from bonejax.status import Status
 
 def raise_if_failed(what: str, scenario: Scenario, status: jax.Array, value: jax.Array) -> None:
     """Raise for a failure, unless the result belongs to a JAX transformation."""
-    if is_traced(status) or is_traced(value) or not (code := int(status)):
+    if is_traced(status) or is_traced(value) or not (code := int(np.asarray(status))):
         return
     cause = Status(code)
     if cause is Status.INVALID_PARAMETER:
