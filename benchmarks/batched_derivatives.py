@@ -7,7 +7,7 @@ from benchmarks import workload as w
 from benchmarks.gradient import loss
 from benchmarks.harness import race, report, seconds
 
-POINTS = w.points(4096)
+POINTS = w.points(16_384)
 
 
 def jacobian(scenario):

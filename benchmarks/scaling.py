@@ -5,6 +5,8 @@ import resource
 import tempfile
 import warnings
 
+import numpy as np
+
 import bonejax as bj
 from benchmarks import workload as w
 from benchmarks.harness import race, report, seconds
@@ -21,9 +23,10 @@ def on_cores(cores, job):
 
 def main():
     points, both = w.points(65_536), sorted(os.sched_getaffinity(0))
+    points["k_res"] = np.full(len(points["nu"]), 200.0)
     spoiled = {name: values.copy() for name, values in points.items()}
     spoiled["nu"][::200] = 2  # invalid
-    spoiled["OBp_sat"][100::200] = 1e-3 * (1 + 1e-15)  # valid, and absurdly stiff
+    spoiled["k_res"][100::200] = 1e-320  # valid, but the solve fails
 
     def sweep(points, **options):
         return bj.sweep(w.course, w.SCENARIO, points=points, **options)
@@ -41,5 +44,6 @@ def main():
         "two cores, 1 % bad points": lambda: on_cores(both, lambda: sweep(spoiled)),
         "one core": lambda: on_cores(both[:1], lambda: sweep(points)),
     }
+    sweep(points)
     notes = {"two cores, 1 % bad points": f"{int((sweep(spoiled)['status'] != 0).sum())} failed"}
     report({name: span / len(points["nu"]) for name, span in race(jobs).items()}, notes)

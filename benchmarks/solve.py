@@ -1,6 +1,5 @@
 """Solve: one trajectory from Python, by a plain call of `simulate`."""
 
-import jax
 import numpy as np
 
 import bonejax as bj
@@ -24,7 +23,9 @@ def main():
         ("bonejax simulate", "fused"),
         ("the same step, diffeqsolve", bj.FusedKvaerno()),
     ):
-        jobs[name] = lambda m=method: jax.block_until_ready(w.course(w.SCENARIO, method=m))
+        jobs[name] = lambda m=method: w.course(
+            w.SCENARIO, method=m
+        )  # it waits, to check the status
         first = seconds(jobs[name])
         notes[name] = (
             f"error {w.error(w.scaled(jobs[name]()), exact):.1e}; first call {first:.1f} s"

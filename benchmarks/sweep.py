@@ -1,5 +1,7 @@
 """Sweep: microseconds a trajectory, each tool at the loosest tolerance that meets the limit."""
 
+import functools
+
 import jax
 import numpy as np
 
@@ -10,7 +12,7 @@ from benchmarks.harness import loosest, race, report, seconds
 
 
 def main():
-    many, few = w.points(16_384), w.points(256)
+    many, few = w.points(65_536), w.points(256)
     rows, exact = np.stack(list(few.values()), -1), w.reference(few)
 
     def ours(points):
@@ -30,7 +32,13 @@ def main():
     assert error <= w.ERROR_LIMIT, error
     jobs = {"bonejax sweep": lambda: ours(many)}
     notes = {"bonejax sweep": f"defaults, error {error:.1e}; first call {first:.1f} s"}
+
+    def under_diffeqsolve(rows, tolerance):
+        output = functools.partial(w.course, method=bj.FusedKvaerno(), rtol=tolerance)
+        return w.scaled(bj.sweep(output, w.SCENARIO, points=dict(zip(few, rows.T, strict=True))))
+
     rivals = {
+        "the same step, diffeqsolve": under_diffeqsolve,
         "libRoadRunner": peers.RoadRunner(list(few)),
         "SciPy LSODA": peers.scipy_lsoda(list(few)),
         "Diffrax Kvaerno5, vmap": lambda rows, tolerance: np.asarray(stock(rows, tolerance)),

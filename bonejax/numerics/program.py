@@ -1,6 +1,5 @@
 """A traced function as a flat list of operations, with repeated and unused work removed."""
 
-import collections
 import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
@@ -9,6 +8,9 @@ import jax
 import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
+
+
+_NEUTRAL = {"add": 0, "mul": 1}
 
 
 class Operation(NamedTuple):
@@ -47,12 +49,7 @@ class Program:
         self._structure = jax.tree.structure(shapes)
         self.inputs = [self._number(variable.aval) for variable in closed.jaxpr.invars]
         self.outputs = self._inline(closed, self.inputs)
-        wanted, kept = set(self.outputs), collections.deque[Operation]()
-        for operation in reversed(self.operations):
-            if operation.effectful or not wanted.isdisjoint(operation.outputs):
-                wanted.update(operation.inputs)
-                kept.appendleft(operation)
-        self.operations = list(kept)
+        self.operations = needed(self.operations, self.outputs)
 
     def values(self, *arguments: Any) -> dict[int, Any]:
         """The constants and these arguments, by number."""
@@ -67,8 +64,7 @@ class Program:
         return len(self.dtypes) - 1
 
     def _constant(self, value: Any, aval: Any) -> int:
-        plain = not isinstance(value, jax.Array) and not np.ndim(value)
-        key = (np.asarray(value).tobytes(), aval) if plain else id(value)
+        key = (np.asarray(value).tobytes(), aval) if _is_plain(value) else id(value)
         if key not in self._seen:
             self._seen[key] = (self._number(aval),)
             self.known[self._seen[key][0]] = value
@@ -94,10 +90,17 @@ class Program:
         name, params = equation.primitive.name, equation.params
         if name in self._calls:
             return self._inline(params[self._calls[name]], inputs)
+        for kept, other in (
+            (inputs, inputs[::-1]) if name in _NEUTRAL and _is_scalar(equation) else ()
+        ):
+            value = self.known.get(other)
+            if _is_plain(value) and value == _NEUTRAL[name]:
+                return (kept,)
         avals: list[Any] = [variable.aval for variable in equation.outvars]
         scalar = _is_scalar(equation)
 
-        def add(key: Any, apply: Callable[..., Sequence[Any]], *inputs: int) -> tuple[int, ...]:
+        def add(name: str, apply: Callable[..., Sequence[Any]], *inputs: int) -> tuple[int, ...]:
+            key = (name, *params.items()) if name == equation.primitive.name else name
             if (key, inputs) not in self._seen or equation.effects:
                 outputs = self._seen[key, inputs] = tuple(map(self._number, avals))
                 effectful = bool(equation.effects)
@@ -110,10 +113,20 @@ class Program:
         if divides and self._reciprocals and scalar and avals[0].dtype.kind == "f":
             (inverse,) = add("reciprocal", lambda x: [1 / x], inputs[-1])
             factor = inputs[0] if name == "div" else inverse
-            if isinstance(one := self.known.get(factor), int | float) and one == 1:
+            if _is_plain(one := self.known.get(factor)) and one == 1:
                 return (inverse,)
-            return add("product", lambda x, y: [lax.mul(x, y)], factor, inverse)
-        return add((name, *params.items()), functools.partial(_bind, equation), *inputs)
+            return add("mul", lambda x, y: [lax.mul(x, y)], factor, inverse)
+        return add(name, functools.partial(_bind, equation), *inputs)
+
+
+def needed(operations: Sequence[Operation], outputs: Iterable[int]) -> list[Operation]:
+    """The operations that lead to some outputs."""
+    wanted, kept = set(outputs), []
+    for operation in reversed(operations):
+        if operation.effectful or not wanted.isdisjoint(operation.outputs):
+            wanted.update(operation.inputs)
+            kept.append(operation)
+    return kept[::-1]
 
 
 def run(operations: Iterable[Operation], values: dict[int, Any]) -> dict[int, Any]:
@@ -128,6 +141,11 @@ def _bind(equation: JaxprEqn, *operands: Any) -> Sequence[Any]:
     primitive = equation.primitive
     result = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
     return result if primitive.multiple_results else [result]
+
+
+def _is_plain(value: Any) -> bool:
+    """Whether a value is one number that is known now."""
+    return value is not None and not isinstance(value, jax.Array) and not np.ndim(value)
 
 
 def _is_scalar(equation: JaxprEqn) -> bool:

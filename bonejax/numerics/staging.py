@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from bonejax.numerics.program import Program, run
+from bonejax.numerics.program import Program, needed, run
 
 
 def hoist(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
@@ -23,11 +23,24 @@ def constants(function: Callable[..., Any], *examples: Any) -> tuple[Callable[..
     """As `hoist`, but the rest takes the traced floats that it needs as a first argument."""
     program = Program(function, *examples)
     known, later = dict(program.known), []
+    scaled: dict[int, tuple[int, int]] = {}  # each product of a varying value and a known one
     for operation in program.operations:
         if all(i in known for i in operation.inputs) and not operation.effectful:
             run([operation], known)
-        else:
-            later.append(operation)
+            continue
+        if operation.name == "mul" and operation.scalar:
+            varying, factor = sorted(operation.inputs, key=known.__contains__)
+            if factor in known:
+                # In (x * a) * b, the two known factors are multiplied now.
+                if varying in scaled:
+                    varying, earlier = scaled[varying]
+                    factor, product = len(program.dtypes), known[earlier] * known[factor]
+                    program.dtypes.append(program.dtypes[varying])
+                    known[factor] = product
+                scaled[operation.outputs[0]] = (varying, factor)
+                operation = operation._replace(inputs=(varying, factor))
+        later.append(operation)
+    later = needed(later, program.outputs)
     used = {*program.outputs, *(i for operation in later for i in operation.inputs)}
     traced = [i for i in known if i in used and isinstance(known[i], jax.core.Tracer)]
     floats = [i for i in traced if jnp.issubdtype(program.dtypes[i], jnp.floating)]
