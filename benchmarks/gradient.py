@@ -34,6 +34,7 @@ def main():
         error = (
             np.max(np.abs(np.array(jax.tree.leaves(job())) * values - truth)) / np.abs(truth).max()
         )
+        assert error < 1e-3, error
         notes[name] = f"error {error:.0e}; first call {firsts[name]:.0f} s"
     jobs["bonejax, the value alone"] = lambda: value(w.SCENARIO)
     value(w.SCENARIO)

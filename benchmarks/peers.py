@@ -115,7 +115,7 @@ def stock_diffrax(scenario, tolerance):
         0.0,
         364.0,
         0.1,
-        jnp.array([1.0, 1.0, 1.0, 0.0]),
+        jnp.stack([scenario[f"initial.{name}"] for name in STATES]) / SCALES,
         scenario,
         saveat=diffrax.SaveAt(ts=TIMES),
         stepsize_controller=diffrax.PIDController(rtol=tolerance, atol=tolerance),

@@ -77,7 +77,8 @@ def page() -> str:
     """The whole page."""
     parts = [
         "# API reference",
-        "Drawn from the docstrings by `python docs/make_api.py`. Every name is under `import bonejax as bj`; whatever is not listed here is private.",
+        "Drawn from the docstrings by `python docs/make_api.py`. "
+        "Every name is under `import bonejax as bj`; whatever is not listed here is private.",
     ]
     for title, names in SECTIONS.items():
         parts.append(f"## {title}")

@@ -39,7 +39,7 @@ FREE = {
     "mineral_new": (0.8, 0.3, 1),
     "BV_loss": (0.0012, 0, 0.005),
 }
-# The mean error that is aimed for in CTX, a formation marker and BMD, by the start of an arm's name.
+# The mean error aimed for in CTX, a formation marker and BMD, by the start of an arm's name.
 AIMS = {
     "mcclung2006": (0.09, 0.10, 0.0043),
     "bone2011": (0.12, 0.16, 0.010),

@@ -40,7 +40,7 @@ class Layout(NamedTuple):
 
 
 _LAYOUTS: dict[Any, Layout] = {}
-# Finding a structure takes a tenth of a whole solve, so a scenario that is alive is known by its id.
+# Finding a structure takes a tenth of a whole solve, so a living scenario is known by its id.
 _BY_IDENTITY: dict[int, Layout] = {}
 
 

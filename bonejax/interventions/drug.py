@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any, ClassVar
 
-import jax
 import numpy as np
 
 from bonejax.core.declaration import is_traced, numbers, parameter

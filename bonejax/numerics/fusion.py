@@ -6,6 +6,7 @@ run time by more than ten. It never splits the combiner of a reduction, though, 
 it vectorises that combiner across the batch. So `fused` writes a call as a chain of reductions.
 """
 
+import collections
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from bonejax.numerics.program import Operation, Program, run
+from bonejax.numerics.program import Operation, Program, needed, run
 
 _NOTHING, _ARGUMENTS, _RESULTS = 0.0, 1.0, 2.0
 # From about 80 values, a kernel is no longer vectorised, and runs ten times slower.
@@ -31,6 +32,7 @@ class _Kernel(NamedTuple):
 def fused(function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)`, with its scalar arithmetic fused. It is not differentiable."""
     program = Program(function, *arguments, final=True)
+    program.operations = _with_divisions(program)
     values = program.values(*arguments)
     literals = {i: x for i, x in program.known.items() if not isinstance(x, jax.core.Tracer)}
     for kernel in _partition(program, literals):
@@ -42,6 +44,25 @@ def fused(function: Callable[..., Any], *arguments: Any) -> Any:
         else:
             run(kernel.operations, values)
     return program.result(values)
+
+
+def _with_divisions(program: Program) -> list[Operation]:
+    """Turn a reciprocal that only one product uses back into a division, which is quicker."""
+    uses = collections.Counter(
+        [*program.outputs, *(i for o in program.operations for i in o.inputs)]
+    )
+    lone = {
+        o.outputs[0]: o.inputs[0]
+        for o in program.operations
+        if o.name == "reciprocal" and uses[o.outputs[0]] == 1
+    }
+    operations = [
+        o._replace(inputs=(o.inputs[0], lone[o.inputs[1]]), apply=lambda x, y: [lax.div(x, y)])
+        if o.name == "mul" and o.scalar and o.inputs[1] in lone
+        else o
+        for o in program.operations
+    ]
+    return needed(operations, program.outputs)
 
 
 def _partition(program: Program, literals: dict[int, Any]) -> Iterator[_Kernel]:

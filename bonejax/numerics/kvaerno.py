@@ -26,8 +26,8 @@ Field = Callable[[jax.Array, Vector], Vector]
 
 # The share of its last correction that a chord iteration is taken to leave as error.
 _CONTRACTION = 0.1
-# Written out, the six stages run faster in a batch, but take several times as long to compile.
-_MOST_UNROLLED = 12
+# Written out, the six stages run faster, but take several times as long to compile.
+_MOST_UNROLLED, _MOST_UNROLLED_ALONE = 12, 4
 
 
 class Step(NamedTuple):
@@ -72,7 +72,7 @@ def step(
         return (slopes[1:], unsettled), None
 
     zeros = tuple(map(jnp.zeros_like, y))
-    if lanes.many and len(y) <= _MOST_UNROLLED:
+    if len(y) <= (_MOST_UNROLLED if lanes.many else _MOST_UNROLLED_ALONE):
         slopes, unsettled = [slope], zeros
         for node, *weights in zip(tableau.NODES, tableau.LOWER, tableau.PREDICTORS, strict=True):
             slopes, unsettled = stage((slopes, unsettled), at(node), *weights)

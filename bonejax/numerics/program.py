@@ -9,7 +9,6 @@ import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 
-
 _NEUTRAL = {"add": 0, "mul": 1}
 
 

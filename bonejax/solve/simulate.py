@@ -79,13 +79,19 @@ def _days(times: Any) -> tuple[Any, bool]:
     if is_traced(days):
         return days, days.size == 1
     flat = days.ravel()
+    if (
+        flat[0] >= 0
+        and flat[-1] < np.inf
+        and np.count_nonzero(flat[:-1] <= flat[1:]) == flat.size - 1
+    ):
+        return days.copy(), True
     if not (usable := (flat >= 0) & (flat < np.inf)).all():
         index = int(np.argmin(usable))
         raise InputError(
             f"times[{index}] = {flat[index]:g} is not allowed: a time must be finite and at "
             "least 0. Runs start on day 0; for the state at infinity, use steady_state."
         )
-    return days.copy(), bool((flat[:-1] <= flat[1:]).all())
+    return days.copy(), False
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4, 5))

@@ -8,7 +8,7 @@ import bonejax as bj
 from experiments import calibrate_trials, denosumab_taper, injection_or_infusion
 from tests.models.peers import shared
 
-# The greatest mean absolute error in CTX, a formation marker and BMD, by the start of an arm's name.
+# The most mean absolute error in CTX, a formation marker and BMD, by the start of an arm's name.
 LIMITS = {
     "mcclung2006": (0.09, 0.10, 0.008),
     "bone2011_denosumab": (0.12, 0.16, 0.010),

@@ -10,7 +10,25 @@ from tests.release.surface import surface
 
 ROOT = Path(__file__).parents[2]
 # Each layer imports only from those before it.
-LAYERS = "status errors extras progress tuning numerics core models interventions solve io analysis fitting sensitivity loading plot paper".split()
+LAYERS = [
+    "status",
+    "errors",
+    "extras",
+    "progress",
+    "tuning",
+    "numerics",
+    "core",
+    "models",
+    "interventions",
+    "solve",
+    "io",
+    "analysis",
+    "fitting",
+    "sensitivity",
+    "loading",
+    "plot",
+    "paper",
+]
 
 
 def test_every_released_name_signature_and_flag_is_kept():
