@@ -12,7 +12,7 @@ from bonejax.numerics.system import Sizes
 
 OPENING_STEP = 0.05
 # Derivatives are allowed this many times the relative error of values.
-_DERIVATIVE_SLACK = 200.0
+_DERIVATIVE_SLACK = 50.0
 # An error in a derivative below this, for a relative change of one, may be only rounding.
 _ROUNDING = 1e-12
 

@@ -47,7 +47,7 @@ def check(table: pd.DataFrame) -> list[Claim]:
     """The bias towards gain, both over the whole figure and for equal steps up and down."""
     rates = {name: rows.set_index("nu")["BV_rate"] for name, rows in table.groupby("series")}
     curves = rates["curve"].groupby("nu")
-    gain, loss = curves.max(skipna=False), -curves.min(skipna=False)
+    gain, loss = (curves.agg(lambda x, s=s: (s * x).max(skipna=False)) for s in (1, -1))
     up, down = rates["doubled"], -rates["stopped"]
     drift = rates["balanced"].abs().max(skipna=False)
     return [

@@ -12,7 +12,7 @@ import bonejax as bj
 from bonejax.analysis.batches import Batches
 from tests.analysis.functions import Knobs, mixed
 
-GRID = {"a": np.arange(100.0), "c": np.linspace(0, 1, 70)}
+GRID = {"a": np.arange(300.0), "c": np.linspace(0, 1, 70)}
 
 
 @pytest.fixture(scope="module")

@@ -75,7 +75,9 @@ def test_derivatives_in_amounts_and_days():
     differences = [
         (lost(x + h, rtol=1e-12) - lost(x - h, rtol=1e-12)) / 2e-5 for h in 1e-5 * np.eye(6)
     ]
-    np.testing.assert_allclose(jax.grad(lost)(x), differences, rtol=1e-3)
+    np.testing.assert_allclose(jax.grad(lost)(x, rtol=1e-10), differences, rtol=1e-3)
+    scaled = x * np.array(differences)
+    np.testing.assert_allclose(x * jax.grad(lost)(x), scaled, atol=1e-3 * abs(scaled).max(), rtol=0)
 
 
 def test_the_program_does_not_grow_with_the_doses():
