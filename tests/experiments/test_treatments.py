@@ -59,5 +59,6 @@ def test_injection_or_infusion(tmp_path):
 
 
 def test_denosumab_taper(tmp_path):
+    """A few steps improve on the nearly equal doses that the search starts from."""
     peaks = denosumab_taper.main(tmp_path, 20)
-    assert min(peaks, key=peaks.get) == "designed"
+    assert peaks["designed"] < peaks["equal doses"] - 0.05

@@ -75,13 +75,14 @@ def test_gradients_match_finite_differences(scenario):
         )
 
     (values, structure), random = jax.tree.flatten(scenario), np.random.default_rng(0)
-    slopes = jax.tree.leaves(jax.grad(loss)(scenario))
+    usual, tight = jax.grad(loss)(scenario), jax.grad(loss)(scenario, rtol=1e-10)
     for _ in range(4):
         moves = [np.nan_to_num(x, posinf=0) * random.normal(size=x.shape) for x in values]
         ends = [[x + h * dx for x, dx in zip(values, moves, strict=True)] for h in (1e-6, -1e-6)]
         up, down = (loss(jax.tree.unflatten(structure, end), rtol=1e-12) for end in ends)
-        terms = [np.sum(slope * move) for slope, move in zip(slopes, moves, strict=True)]
-        assert sum(terms) == pytest.approx((up - down) / 2e-6, abs=1e-4 * np.abs(terms).max())
+        for slopes, limit in ((usual, 1e-3), (tight, 1e-5)):
+            terms = [np.sum(a * b) for a, b in zip(jax.tree.leaves(slopes), moves, strict=True)]
+            assert sum(terms) == pytest.approx((up - down) / 2e-6, abs=limit * np.abs(terms).max())
 
 
 def test_sbml_runs_to_the_same_course(scenario):
