@@ -12,7 +12,8 @@ from benchmarks import peers
 from benchmarks import workload as w
 from benchmarks.harness import TOLERANCES, race, report, seconds
 from bonejax.fitting.objective import objective
-from bonejax.fitting.search import DEFAULT_OPTIMIZER, Budget, search, start_points
+from bonejax.fitting.search import DEFAULT_OPTIMIZER, search, start_points
+from bonejax.fitting.step import Budget
 
 FILE = Path(__file__).parents[1] / "tests" / "reference" / "synthetic_pca_measurements.csv"
 FREE = {

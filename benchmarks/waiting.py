@@ -13,7 +13,7 @@ PROGRAMS = {
     "first gradient": ["-c", _START + "jax.grad(lambda s: w.course(s)['OBp'].sum())(w.SCENARIO)"],
     "reproduce": ["-m", "bonejax", "reproduce", "--out", "{folder}/figures"],
     "reproduce again": ["-m", "bonejax", "reproduce", "--out", "{folder}/figures"],
-    "--help": ["-m", "bonejax_cli", "--help"],
+    "--help": ["-c", "import bonejax_cli; bonejax_cli.main(['--help'])"],
 }
 
 

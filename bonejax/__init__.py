@@ -8,8 +8,8 @@ import jax
 from bonejax.core.declaration import Scalar, parameter
 from bonejax.core.intervention import Intervention
 from bonejax.core.model import Model
-from bonejax.core.part import State, Terms
 from bonejax.core.scenario import Scenario
+from bonejax.core.terms import State, Terms
 from bonejax.errors import InputError, SolveError
 from bonejax.interventions.denosumab import Denosumab
 from bonejax.interventions.infusion import Infusion
@@ -34,29 +34,30 @@ if TYPE_CHECKING:
     from bonejax.fitting.fit import fit
     from bonejax.fitting.result import Fit
     from bonejax.fitting.target import Target
-    from bonejax.io.measurements import read_measurements
-    from bonejax.io.sbml import to_sbml
+    from bonejax.io.sbml.export import to_sbml
+    from bonejax.io.tables.measurements import read_measurements
     from bonejax.loading import load
+    from bonejax.sensitivity.bounds import dgsm
     from bonejax.sensitivity.local import elasticities
-    from bonejax.sensitivity.screening import dgsm, morris
+    from bonejax.sensitivity.screening import morris
     from bonejax.sensitivity.variance import sobol
 
 jax.config.update("jax_enable_x64", True)
 
 # These need xarray, pandas or Matplotlib, which take seconds to import, so they load on first use.
 _LAZY = {
-    "to_sbml": "io.sbml",
-    "dgsm": "sensitivity.screening",
-    "morris": "sensitivity.screening",
-    "sobol": "sensitivity.variance",
-    "elasticities": "sensitivity.local",
     "Fit": "fitting.result",
     "Target": "fitting.target",
+    "dgsm": "sensitivity.bounds",
+    "elasticities": "sensitivity.local",
     "fit": "fitting.fit",
-    "read_measurements": "io.measurements",
     "load": "loading",
+    "morris": "sensitivity.screening",
     "plot": "plot",
+    "read_measurements": "io.tables.measurements",
+    "sobol": "sensitivity.variance",
     "sweep": "analysis.sweep",
+    "to_sbml": "io.sbml.export",
 }
 
 __all__ = [

@@ -1,7 +1,8 @@
-"""The errors that bonejax raises."""
+"""The errors that bonejax raises, and the look-up of names that most of them come from."""
 
 import difflib
 from collections.abc import Iterable
+from typing import Any
 
 from bonejax.status import Status
 
@@ -43,3 +44,24 @@ def unknown(kind: str, name: object, known: Iterable[str], where: str = "") -> U
     else:
         remedy = f"Choose from: {', '.join(names)}." if names else "There are none."
     return UnknownName(f"Unknown {kind} {name!r}{where}. {remedy}")
+
+
+def resolve(name: str, known: Iterable[str], kind: str = "observable") -> str:
+    """The full name for `name`, which may leave out a prefix where that is unambiguous."""
+    names = list(known)
+    if name in names:
+        return name
+    matches = [full for full in names if full.rpartition(".")[2] == name]
+    if len(matches) > 1:
+        raise InputError(f"The {kind} {name!r} is ambiguous. Write {' or '.join(matches)}.")
+    if not matches:
+        raise unknown(kind, name, names)
+    return matches[0]
+
+
+def expect(value: Any, kind: type, need: str) -> None:
+    """Refuse a value of another type. `need` is a sentence that says what is wanted."""
+    if not isinstance(value, kind):
+        if isinstance(value, type) and issubclass(value, kind):
+            raise InputError(f"{need}. Add parentheses: {value.__name__}().")
+        raise InputError(f"{need}, not {value!r:.80}.")

@@ -10,7 +10,7 @@ from typing import Any
 
 import cyclopts
 
-from bonejax_cli import analysis, basics, fitting
+from bonejax_cli import basics, fit, sensitivity, sweep
 
 app = cyclopts.App(
     name="bonejax",
@@ -25,9 +25,9 @@ for command in (
     basics.parameters,
     basics.simulate,
     basics.steady,
-    analysis.sweep,
-    fitting.fit,
-    analysis.sensitivity,
+    sweep.sweep,
+    fit.fit,
+    sensitivity.sensitivity,
     basics.export,
 ):
     app.command(command)

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from bonejax_cli.options import Observe, Out, Plot, ScenarioName, Settings
+from bonejax_cli.options import Observe, Out, Plot, Rtol, ScenarioName, Settings
 
 
 def reproduce(*, out: Path = Path("results")) -> int:
@@ -28,15 +28,14 @@ def parameters(scenario: ScenarioName = "healthy", /, *, settings: Settings = No
     """List a scenario's parameters, with their values, units, ranges and meanings."""
     import pandas as pd
 
-    from bonejax.core.scenario import declaration
-    from bonejax_cli import parsing, printing
+    from bonejax.core.names import declaration, derived
+    from bonejax_cli import printing, scenarios
 
-    chosen, rows = parsing.scenario(scenario, settings), []
+    chosen, rows = scenarios.scenario(scenario, settings), []
     for name, value in chosen.parameters.items():
         about, numbers = declaration(chosen, name), [f"{x:.8g}" for x in value.ravel().tolist()]
         listed = ", ".join(numbers if len(numbers) < 5 else [*numbers[:2], "...", numbers[-1]])
-        formula = about.derived and getattr(chosen.model, name) is None
-        meaning = about.meaning + " (derived)" * formula
+        meaning = f"{about.meaning} (derived)" if name in derived(chosen) else about.meaning
         rows.append(
             (name, f"[{listed}]" if value.ndim else listed, about.unit, about.allowed, meaning)
         )
@@ -54,7 +53,7 @@ def simulate(
     out: Out = None,
     plot: Plot = None,
     method: str = "fused",
-    rtol: float | None = None,
+    rtol: Rtol = None,
     atol: float | None = None,
     max_steps: int | None = None,
 ) -> None:
@@ -64,18 +63,17 @@ def simulate(
         days: The last day.
         every: The days between saved times.
         method: The solver: fused or kvaerno5.
-        rtol: The relative error allowed in a step.
         atol: The absolute error allowed, as a fraction of each state's usual size.
         max_steps: The step limit.
     """
     import bonejax as bj
-    from bonejax.io.datasets import as_table
+    from bonejax.io.csv_files import as_table
     from bonejax.solve.settings import RTOL
-    from bonejax_cli import parsing, printing
+    from bonejax_cli import parsing, printing, scenarios
 
-    chosen, times = parsing.scenario(scenario, settings), parsing.days(days, every)
+    chosen, times = scenarios.scenario(scenario, settings), parsing.days(days, every)
     names = parsing.names(observe)
-    printing.check_targets(out, plot)
+    printing.check_files(out, plot)
     rtol = RTOL if rtol is None else rtol
     run = bj.simulate(
         chosen, times, observe=names, method=method, rtol=rtol, atol=atol, max_steps=max_steps
@@ -100,13 +98,15 @@ def steady(
     import pandas as pd
 
     import bonejax as bj
-    from bonejax_cli import parsing, printing
+    from bonejax_cli import parsing, printing, scenarios
 
-    chosen = parsing.scenario(scenario, settings)
-    printing.check_targets(out, plot)
+    chosen = scenarios.scenario(scenario, settings)
+    printing.check_files(out, plot)
     rest = bj.steady_state(chosen, observe=parsing.names(observe))
     dataset, eigenvalues = rest.to_xarray(), rest.eigenvalues.tolist()
-    listed = ", ".join(f"{z.real:.7g}" + f"{z.imag:+.7g}i" * bool(z.imag) for z in eigenvalues)
+    listed = ", ".join(
+        f"{z:.7g}".replace("j", "i") if z.imag else f"{z.real:.7g}" for z in eigenvalues
+    )
     if out:
         printing.save(dataset.assign_attrs(eigenvalues=listed), chosen, out)
     else:
@@ -126,9 +126,9 @@ def export(
     """
     import bonejax as bj
     from bonejax.io import files
-    from bonejax_cli import parsing, printing
+    from bonejax_cli import printing, scenarios
 
-    chosen = parsing.scenario(scenario, settings)
+    chosen = scenarios.scenario(scenario, settings)
     if out is None:
         print(bj.to_sbml(chosen), end="")
         return

@@ -19,3 +19,21 @@ Plot = Annotated[Path | None, Parameter(help="A .png, .pdf or .svg file to draw 
 Observe = Annotated[
     list[str] | None, Parameter(help="Observables to keep, with commas between. May be repeated.")
 ]
+Outputs = Annotated[
+    list[str],
+    Parameter(
+        help="pth_angle; an observable at rest, as formation; on a day, as BV_change@365; or over "
+        "days, as BV_change@0:364:7. May be repeated."
+    ),
+]
+Ranges = Annotated[
+    list[str] | None,
+    Parameter(
+        name="--range", help="NAME=LOW:HIGH, NAME=LOW:HIGH:log or NAME=FACTOR, to draw from."
+    ),
+]
+Scheduler = Annotated[str | None, Parameter(help="The address of a Dask scheduler, to work on.")]
+ChunkSize = Annotated[int | None, Parameter(help="How many points are stepped together.")]
+Seed = Annotated[int, Parameter(help="The seed of the draws.")]
+Level = Annotated[float, Parameter(help="The confidence of the intervals.")]
+Rtol = Annotated[float | None, Parameter(help="The relative error allowed in a step.")]

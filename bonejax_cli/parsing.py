@@ -1,9 +1,6 @@
 """From the text of arguments to the objects that the verbs take."""
 
-import dataclasses
-import re
-from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,41 +8,8 @@ import numpy as np
 import bonejax as bj
 from bonejax.analysis.arguments import whole
 from bonejax.analysis.ranges import parse_range
-from bonejax.core.layout import resolve
-from bonejax.errors import unknown
-from bonejax.io.scenario_file import load_scenario
-from bonejax.solve.results import Result
 
-_PRESETS: dict[str, Callable[[], dict[str, bj.Intervention]]] = {
-    "healthy": dict,
-    "prostate-cancer": lambda: {"cancer": bj.ProstateCancer()},
-    "continuous-pth": lambda: {"pth": bj.Infusion("PTH", rate=400)},
-}
 _MOST_TIMES = 10**6
-
-
-def scenario(name: str, settings: Sequence[str] | None) -> bj.Scenario:
-    """A preset or a file, with each `--set` applied."""
-    if name in _PRESETS:
-        chosen = bj.Scenario(bj.Buenzli2012(), **_PRESETS[name]())
-    elif Path(name).suffix or Path(name).exists():
-        chosen = load_scenario(name)
-    else:
-        raise bj.InputError(f"{unknown('scenario', name, _PRESETS)} Or give a TOML file.")
-    return chosen.replace(changes(settings))
-
-
-def changes(settings: Sequence[str] | None) -> dict[str, Any]:
-    """The values of each `--set`, by name."""
-    return {name: _value(name, text) for name, text in pairs("--set", settings, "nu=0.6")}
-
-
-def _value(name: str, text: str) -> Any:
-    if text.lower() == "none":
-        return None
-    if text.startswith("[") and text.endswith("]"):
-        return [number(part, f"--set {name}") for part in text[1:-1].split(",")]
-    return number(text, f"--set {name}")
 
 
 def pairs(flag: str, texts: Sequence[str] | None, example: str) -> Iterator[tuple[str, str]]:
@@ -107,58 +71,6 @@ def spans(flag: str, texts: Sequence[str] | None, example: str) -> dict[str, Any
             )
         result[name] = (*numbers, *words) if len(numbers) > 1 else numbers[0]
     return result
-
-
-def output(text: str) -> Callable[[bj.Scenario], Any]:
-    """`pth_angle`; an observable at rest; or one on a day, as `OBp@365` or `OBp@0:364:7`."""
-    name, at, when = (part.strip() for part in text.partition("@"))
-    if text == "pth_angle":
-        return bj.pth_angle
-    parts = [number(part, text) for part in when.split(":")] if at else [np.inf]
-    if len(parts) not in (1, 3) or not 0 <= parts[0] <= parts[len(parts) // 2]:
-        raise bj.InputError(f"Cannot read the days in {text}. Write {name}@365, or {name}@0:364:7.")
-    times = parts[0] if len(parts) == 1 else parts[0] + days(parts[1] - parts[0], parts[2])
-
-    def observed(scenario: bj.Scenario) -> Any:
-        resolve(name, ["pth_angle", *scenario.observables], "output")
-        if parts == [np.inf]:
-            return bj.steady_state(scenario, observe=name)
-        return bj.simulate(scenario, times, observe=name)
-
-    return observed
-
-
-def target(text: str) -> Any:
-    """OUTPUT=VALUE, OUTPUT<VALUE or OUTPUT>VALUE, and perhaps :SIGMA. CONDITION: may come first."""
-    found = re.fullmatch(r"(?:([^@]+):)?([^=<>]+)([=<>])=?([^:]+)(?::(.+))?", text)
-    if found is None:
-        raise bj.InputError(f"Cannot read --target {text}. Write it like --target pth_angle=-4.5.")
-    condition, name, relation, value, sigma = found.groups()
-    result = output(name := name.strip())
-
-    def array(scenario: bj.Scenario) -> Any:
-        return result(scenario)[name.partition("@")[0].strip()]
-
-    array.__name__ = re.sub(r"\W", "_", name)
-    goal = {{"=": "value", "<": "below", ">": "above"}[relation]: number(value, "--target")}
-    function = result if result is bj.pth_angle else array
-    return bj.Target(function, sigma=number(sigma or "1", "--target"), condition=condition, **goal)
-
-
-def outputs(texts: Sequence[str]) -> Callable[[bj.Scenario], Any]:
-    """Several outputs as one, each named by its text."""
-    functions = {text: output(text) for text in names(texts) or ()}
-
-    def each(scenario: bj.Scenario) -> Iterator[Any]:
-        for text, function in functions.items():
-            if isinstance(result := function(scenario), Result):
-                yield dataclasses.replace(
-                    result, _columns=(result._columns[0]._replace(label=text),)
-                )
-            else:
-                yield {text: result}
-
-    return lambda scenario: list(each(scenario))
 
 
 def grid(texts: Sequence[str] | None) -> dict[str, Any]:

@@ -10,14 +10,15 @@ import xarray as xr
 
 import bonejax as bj
 from bonejax.io import datasets, files
-from bonejax.io.scenario_file import scenario_text
+from bonejax.io.csv_files import as_table
 from bonejax.plot.style import SUFFIXES, save_figure
+from bonejax.sensitivity.results import importance
 
 
-def check_targets(out: Path | None, plot: Path | None = None) -> None:
+def check_files(out: Path | None, plot: Path | None) -> None:
     """Refuse a file that cannot be written, before the work starts."""
     if out is not None:
-        files.require_file(out, datasets.SUFFIXES)
+        datasets.destination(out)
     if plot is not None:
         files.require_file(plot, SUFFIXES)
 
@@ -41,22 +42,20 @@ def show_ranking(result: xr.Dataset) -> None:
     """Print a sensitivity result, the parameter that matters most first."""
     pairs = [name for name in result.data_vars if "partner" in result[name].dims]
     singles = result.drop_dims("partner") if pairs else result
-    first = next(singles[n] for n in ("elasticity", "ST", "mu_star", "ST_bound") if n in singles)
-    size = abs(first).fillna(-1).max([dim for dim in first.dims if dim != "parameter"])
-    ranked = singles.sortby(-size).drop_vars(["log", "defined"], errors="ignore")
+    ranked = singles.sortby(-importance(singles)).drop_vars(["log", "defined"], errors="ignore")
     if "output" not in ranked.dims:
         ranked = ranked.drop_vars("output")
-    show(datasets.as_table(ranked))
+    show(as_table(ranked))
     if "defined" in result and not result["defined"].all():
         say("An elasticity of nan is undefined: the output or the parameter is zero.")
     if pairs:
         print()
-        show(datasets.as_table(result[pairs].drop_vars(["low", "high", "log"])).dropna())
+        show(as_table(result[pairs].drop_vars(["low", "high", "log"])).dropna())
 
 
 def save(dataset: xr.Dataset, scenario: bj.Scenario, out: Path) -> None:
     """Write a result with the scenario that gave it."""
-    datasets.save_dataset(dataset.assign_attrs(scenario=scenario_text(scenario)), out)
+    datasets.save_dataset(dataset.assign_attrs(datasets.provenance(scenario)), out)
     say(f"Wrote {out}")
 
 

@@ -33,7 +33,7 @@ def main(out, size=200):
     ratio = (result["low"] / result["health.OBp"]).where(abs(result["drift"]) < 1e-4)
     result["ratio"] = ratio.assign_attrs(long_name="regrown OBp over healthy OBp", units="1")
     out.mkdir(parents=True, exist_ok=True)
-    bj.plot.sweep(result, variable="ratio").figure.savefig(out / "bistability.png")
+    bj.plot.sweep(result, observe="ratio").figure.savefig(out / "bistability.png")
     for name, other in (("nu", "OBp_sat"), ("OBp_sat", "nu")):
         print(
             f"Bistable only from {name} = {result[name].where((ratio < 0.99).any(other)).min():.4g}"

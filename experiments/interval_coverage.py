@@ -9,41 +9,17 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from recover_tumour import FREE, TRUTH, TUMOUR, synthetic_data
 
 import bonejax as bj
-
-TRUTH = {
-    "nu": 0.42,
-    "cancer.t_Wnt": 160,
-    "cancer.alpha_Wnt": 2.6,
-    "cancer.beta_PTHrP": 3e5,
-    "cancer.tau_PSA": 150,
-}
-FREE = {
-    "nu": (0, 0.9),
-    "cancer.t_Wnt": (50, 400),
-    "cancer.alpha_Wnt": (0.5, 10),
-    "cancer.beta_PTHrP": (5e4, 1e6),
-    "cancer.tau_PSA": (50, 500),
-}
-SIGMAS = {"BV_change": 0.05, "resorption": 5e-4, "formation": 5e-4}
-DAYS = np.arange(14.0, 365, 14)
 
 
 def main(out, size=200):
     """Gives the percentage of `size` data sets in which each kind of interval holds the truth."""
-    scenario = bj.Scenario(bj.Buenzli2012(), cancer=bj.ProstateCancer())
-    run = bj.simulate(scenario.replace(TRUTH), DAYS, observe=tuple(SIGMAS))
-    exact = pd.concat(
-        pd.DataFrame({"time": DAYS, "observable": name, "value": run[name], "sigma": sigma})
-        for name, sigma in SIGMAS.items()
-    ).reset_index(drop=True)
-
     random, rows = np.random.default_rng(0), []
     for index in range(size):
-        data = exact.assign(value=random.normal(exact["value"], exact["sigma"]))
         # It starts from the defaults, as a user who does not know the truth would.
-        best = bj.fit(scenario, data, free=FREE)
+        best = bj.fit(TUMOUR, synthetic_data(random), free=FREE)
         for name, truth in TRUTH.items():
             value, error = best.values[name], best.standard_errors[name]
             low, high = best.profile(name).interval

@@ -26,7 +26,7 @@ def main(out, size=200):
     result["after_a_year"].attrs.update(long_name="change in bone volume after a year", units="%")
     result["last_day_of_loss"].attrs.update(long_name="last day below normal, of 730", units="day")
     for name in ("after_a_year", "last_day_of_loss"):
-        bj.plot.sweep(result, variable=name).figure.savefig(out / f"lesion_{name}.png")
+        bj.plot.sweep(result, observe=name).figure.savefig(out / f"lesion_{name}.png")
     for alpha in (0, 2, 4):
         row = result["after_a_year"].sel({"cancer.alpha_Wnt": alpha}, method="nearest")
         print(f"alpha_Wnt = {alpha}: a year's gain from nu = {row['nu'].where(row > 0).min():.2f}")

@@ -28,19 +28,22 @@ FREE = {
 }
 SIGMAS = {"BV_change": 0.05, "resorption": 5e-4, "formation": 5e-4}
 DAYS = np.arange(14.0, 365, 14)
+TUMOUR = bj.Scenario(bj.Buenzli2012(), cancer=bj.ProstateCancer())
+
+
+def synthetic_data(random):
+    """The true course, with noise."""
+    run = bj.simulate(TUMOUR.replace(TRUTH), DAYS, observe=tuple(SIGMAS))
+    exact = pd.concat(
+        pd.DataFrame({"time": DAYS, "observable": name, "value": run[name], "sigma": sigma})
+        for name, sigma in SIGMAS.items()
+    ).reset_index(drop=True)
+    return exact.assign(value=random.normal(exact["value"], exact["sigma"]))
 
 
 def main(out, size=16):
     """Fits from `size` starts."""
-    scenario = bj.Scenario(bj.Buenzli2012(), cancer=bj.ProstateCancer())
-    run = bj.simulate(scenario.replace(TRUTH), DAYS, observe=tuple(SIGMAS))
-    data = pd.concat(
-        pd.DataFrame({"time": DAYS, "observable": name, "value": run[name], "sigma": sigma})
-        for name, sigma in SIGMAS.items()
-    ).reset_index(drop=True)
-    data["value"] += np.random.default_rng(0).normal(0, data["sigma"])
-
-    best = bj.fit(scenario, data, free=FREE, starts=size)
+    best = bj.fit(TUMOUR, synthetic_data(np.random.default_rng(0)), free=FREE, starts=size)
     result = pd.DataFrame({"truth": TRUTH, "fitted": best.values, "error": best.standard_errors})
     result[["low", "high"]] = [best.profile(name).interval for name in result.index]
 

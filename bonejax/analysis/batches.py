@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 
 from bonejax.analysis.outputs import Labels, Output, evaluate
-from bonejax.analysis.tracing import Traced, digest, trace
+from bonejax.analysis.tracing import Traced, digest, trace_labelled
 from bonejax.core.scenario import Scenario
 
 # A CPU's chunk must fit its fastest cache. An accelerator needs many lanes to be busy.
@@ -30,16 +30,15 @@ class Batches:
         self, output: Output, scenario: Scenario, names: Sequence[str], chunk_size: int | None
     ) -> None:
         self.recipe = (output, scenario, names, chunk_size)
-        found: list[Labels] = []
 
-        def point(scenario: Scenario, values: Sequence[jax.Array]) -> list[jax.Array]:
+        def point(scenario: Scenario, values: Sequence[jax.Array]) -> tuple[Any, Labels]:
             changed = scenario.replace(dict(zip(names, values, strict=True)))
             arrays, status, labels = evaluate(output, changed)
-            found.append(labels)
-            return [*(jnp.where(status == 0, array, jnp.nan) for array in arrays), status]
+            return [*(jnp.where(status == 0, array, jnp.nan) for array in arrays), status], labels
 
-        self.function, self.constants = trace(point, scenario, [np.float64(0)] * len(names))
-        self.leaves, self.labels = jax.tree.leaves(scenario), found[0]
+        examples = scenario, [np.float64(0)] * len(names)
+        self.function, self.constants, self.labels = trace_labelled(point, *examples)
+        self.leaves = jax.tree.leaves(scenario)
         self.point_bytes = 4 + 8 * sum(math.prod(v.shape) for v in self.labels.variables.values())
         usual = _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
         self.chunk_size = chunk_size or usual
@@ -54,11 +53,9 @@ class Batches:
             self._call(rows[i : i + self.capacity], device)
             for i in range(0, len(rows), self.capacity)
         ]
-        return (
-            pieces[0]
-            if len(pieces) == 1
-            else [np.concatenate(p) for p in zip(*pieces, strict=True)]
-        )
+        if len(pieces) == 1:
+            return pieces[0]
+        return [np.concatenate(each) for each in zip(*pieces, strict=True)]
 
     def digest(self) -> str:
         """A fingerprint of what is computed, which is the same in every process."""
@@ -109,6 +106,5 @@ def evaluate_chunks(
         results = jax.vmap(lambda *values: function(constants, leaves, values))(*chunks[:, i])
         return [table.at[i].set(result) for table, result in zip(tables, results, strict=True)]
 
-    avals: list[Any] = [atom.aval for atom in function.jaxpr.outvars]
-    empty = [jnp.zeros((*chunks.shape[1:], *aval.shape), aval.dtype) for aval in avals]
+    empty = [jnp.zeros((*chunks.shape[1:], *x.shape), x.dtype) for x in function.results]
     return lax.fori_loop(0, count, fill, empty)

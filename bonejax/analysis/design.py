@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bonejax.core.declaration import is_traced, numbers
-from bonejax.core.scenario import Scenario, canonical, declaration
+from bonejax.core.arrays import is_traced, numbers
+from bonejax.core.names import canonical, declaration
+from bonejax.core.scenario import Scenario
 from bonejax.errors import InputError
 from bonejax.solve.labels import attributes
 

@@ -1,6 +1,8 @@
 """An output, which is any JAX function of a scenario, as named and labelled arrays."""
 
+import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -8,11 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bonejax.core.declaration import is_traced
-from bonejax.core.scenario import Scenario, is_valid
+from bonejax.analysis.tracing import trace_labelled
+from bonejax.core.arrays import is_traced
+from bonejax.core.scenario import Scenario
+from bonejax.core.validity import is_valid
 from bonejax.errors import InputError
 from bonejax.numerics.linear import every
-from bonejax.solve.labels import TIME_ATTRIBUTES, attributes
+from bonejax.solve.labels import OUTPUTS, TIME_ATTRIBUTES, attributes
 from bonejax.solve.results import Result, Run
 from bonejax.status import Status, failing, first_failure
 
@@ -27,12 +31,20 @@ class Variable(NamedTuple):
     attrs: dict[str, Any]
 
 
-class Labels(NamedTuple):
-    """How all of an output is labelled. None of this depends on the parameters' values."""
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, eq=False)
+class Labels:
+    """How all of an output is labelled. It holds no array, so a traced function may return it."""
 
     variables: dict[str, Variable]
     coords: dict[str, Any]
     attrs: dict[str, Any]
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        """The length of each dimension."""
+        shapes = (zip(each.dims, each.shape, strict=True) for each in self.variables.values())
+        return dict(itertools.chain(*shapes))
 
 
 def name_of(output: Output) -> str:
@@ -66,19 +78,15 @@ def evaluate(output: Output, scenario: Scenario) -> tuple[list[jax.Array], jax.A
             labels.attrs.update(leaf._solver)
             dims = _time_dims(leaf, labels.coords)
             for label, about in leaf._columns:
-                add(
-                    ".".join((*path, label)),
-                    leaf[label],
-                    dims,
-                    attributes(about.unit, about.meaning),
-                )
+                attrs = attributes(about.unit, about.meaning)
+                add(".".join((*path, label)), leaf[label], dims, attrs)
             continue
         name = ".".join(path) or name_of(output)
         if jnp.iscomplexobj(leaf):
             add(f"{name}.real", leaf.real, None, {})
             add(f"{name}.imag", leaf.imag, None, {})
         else:
-            add(name, leaf, None, attributes("degree", "PTH angle") if name == "pth_angle" else {})
+            add(name, leaf, None, OUTPUTS[name].attrs if name in OUTPUTS else {})
     if not any(value.size for value in values):
         raise InputError("The output returns nothing. Return an array, a dict, or a result.")
     status = first_failure(
@@ -87,6 +95,11 @@ def evaluate(output: Output, scenario: Scenario) -> tuple[list[jax.Array], jax.A
         failing(~every(jnp.all(jnp.isfinite(value)) for value in values), Status.NOT_FINITE),
     )
     return values, status, labels
+
+
+def labels_of(output: Output, scenario: Scenario) -> Labels:
+    """An output's labels, without computing it."""
+    return trace_labelled(lambda scenario: evaluate(output, scenario)[1:], scenario)[2]
 
 
 def _leaves(value: Any, path: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], Any]]:
@@ -99,8 +112,11 @@ def _leaves(value: Any, path: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...]
         yield from _leaves(value._asdict(), path)
     elif isinstance(value, list | tuple):
         for i, entry in enumerate(value):
-            named = isinstance(entry, Result | Mapping) and not path
-            yield from _leaves(entry, () if named else (*path, f"{'' if path else 'output_'}{i}"))
+            if path:
+                yield from _leaves(entry, (*path, str(i)))
+            else:  # a result or a dict brings its own names
+                named = isinstance(entry, Result | Mapping)
+                yield from _leaves(entry, () if named else (f"output_{i}",))
     else:
         raise InputError(
             f"An output returns an array, a dict of arrays, or a result, not {value!r:.80}."

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bonejax.analysis.arguments import scaled_pair
 from bonejax.core.declaration import Declaration
 from bonejax.errors import InputError
 
@@ -30,20 +31,14 @@ def parse_range(name: str, given: Any, current: float, log_from: float = np.inf)
                 "above 1, and the value positive and finite; otherwise give (low, high)."
             )
         return Range(current / float(given), current * float(given), True)
-    try:
-        low, high, *word = given
-        low, high, log = (
-            float(low),
-            float(high),
-            {(): None, ("log",): True, ("linear",): False}[*word,],
-        )
-    except (TypeError, ValueError, KeyError):
+    if (pair := scaled_pair(given)) is None:
         raise InputError(
             f"The range {given!r:.80} of {name} cannot be read. Give (low, high), "
             '(low, high, "log"), or a factor around the current value.'
-        ) from None
+        )
+    low, high, log = pair
     if not -np.inf < low < high < np.inf or (log and low <= 0):
-        need = "finite, with the lower first" + ", and above 0 for a log scale" * bool(log)
+        need = "finite, with the lower first" + (", and above 0 for a log scale" if log else "")
         raise InputError(
             f"The range {low:g} to {high:g} of {name} is not allowed: its ends must be {need}."
         )
@@ -90,9 +85,8 @@ class Box(NamedTuple):
         values = np.clip(values, self.low, self.high)
         with np.errstate(all="ignore"):
             logarithmic = np.log(values / self.low) / self._log_ratio()
-        return np.where(self.log, logarithmic, (values - self.low) / (self.high - self.low)).clip(
-            0, 1
-        )
+        linear = (values - self.low) / (self.high - self.low)
+        return np.where(self.log, logarithmic, linear).clip(0, 1)
 
     def _log_ratio(self) -> Any:
         xp = self.low.__array_namespace__()

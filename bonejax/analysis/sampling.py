@@ -10,7 +10,8 @@ from bonejax.analysis.arguments import whole
 from bonejax.analysis.design import distinct
 from bonejax.analysis.machine import require_memory
 from bonejax.analysis.ranges import Box, Range, parse_range
-from bonejax.core.scenario import Scenario, derived
+from bonejax.core.names import derived
+from bonejax.core.scenario import Scenario
 from bonejax.errors import InputError, unknown
 
 
@@ -30,11 +31,11 @@ def parse_ranges(scenario: Scenario, ranges: Any) -> dict[str, Range]:
     return {n: parse_range(n, given, float(np.mean(scenario[n]))) for n, given in ranges.items()}
 
 
-def unit_sample(sampler: str, n: Any, width: int, seed: Any) -> np.ndarray:
+def unit_sample(sampler: str, n: Any, width: int, seed: Any, least: int = 2) -> np.ndarray:
     """`n` points in the unit box: a scrambled Sobol sequence, or a Latin hypercube."""
     from scipy.stats import qmc  # noqa: PLC0415 - slow to import
 
-    n, seed = whole("n", n, 2, 2**30), whole("seed", seed)
+    n, seed = whole("n", n, least, 2**30), whole("seed", seed)
     if sampler not in ("sobol", "lhs"):
         raise unknown("sampler", sampler, ("sobol", "lhs"))
     if sampler == "sobol" and n & (n - 1):

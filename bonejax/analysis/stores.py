@@ -15,6 +15,7 @@ from bonejax.analysis.design import Block, Design, extent
 from bonejax.analysis.outputs import Variable
 from bonejax.errors import InputError
 from bonejax.io import datasets, files
+from bonejax.io.versions import stamp
 from bonejax.status import Status
 
 
@@ -97,7 +98,7 @@ class ZarrStore(MemoryStore):
     def _create(self, path: Path) -> None:
         import zarr  # noqa: PLC0415
 
-        attributes = {**datasets.stamp(), "sweep_id": self.identity}
+        attributes = {**stamp(), "sweep_id": self.identity}
         self.plan.frame.assign_attrs(attributes).to_zarr(path, consolidated=False, zarr_format=3)
         for name, layout in self.plan.layouts().items():
             zarr.create_array(

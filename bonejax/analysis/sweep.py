@@ -1,33 +1,21 @@
 """Sweeps: an output at many parameter values, as a labelled dataset."""
 
-import contextlib
 import os
 import warnings
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
-from bonejax.analysis import machine
-from bonejax.analysis.arguments import whole
-from bonejax.analysis.batches import Batches
-from bonejax.analysis.design import Design, design
-from bonejax.analysis.outputs import Output, Variable
+from bonejax.analysis.design import design
+from bonejax.analysis.outputs import Output
+from bonejax.analysis.running import Running, describe_failures, run_sweep
 from bonejax.analysis.sampling import as_points, parse_ranges, unit_sample
-from bonejax.analysis.stores import MemoryStore, Plan, ZarrStore
-from bonejax.analysis.workers import Workers
 from bonejax.core.model import Model
 from bonejax.core.scenario import Scenario, as_scenario
 from bonejax.errors import InputError
-from bonejax.io import datasets, files
-from bonejax.io.points import read_points
-from bonejax.io.scenario_file import scenario_text
-from bonejax.progress import progress_bar
-from bonejax.solve.labels import STATUS_ATTRIBUTES
-from bonejax.status import Status
-
-_MOST_POINTS = 10**10
+from bonejax.io import files
+from bonejax.io.tables.points import read_points
 
 
 def sweep(
@@ -80,94 +68,12 @@ def sweep(
         points = as_points(spans, unit_sample(sampler, n, len(spans), seed))
     elif isinstance(points, str | os.PathLike):
         points = read_points(points, scenario)
-    result, counts = run_sweep(
-        output, scenario, design(scenario, grid, points), out, executor, chunk_size, progress
-    )
+    running = Running(executor, chunk_size, progress)
+    remedy = "Stream it to a .zarr store with out=, or keep less of each point."
+    chosen = design(scenario, grid, points)
+    result, counts = run_sweep(output, scenario, chosen, out, running, remedy)
     if counts[1:].any():
         warnings.warn(
             f"{describe_failures(counts)}. They are NaN; see status.", RuntimeWarning, stacklevel=2
         )
     return result
-
-
-def describe_failures(counts: np.ndarray) -> str:
-    """How many points have each status but success."""
-    causes = [
-        f"{n:,} {Status(code).name.lower().replace('_', ' ')}"
-        for code, n in enumerate(counts)
-        if code and n
-    ]
-    return f"{counts[1:].sum():,} of {counts.sum():,} points failed ({', '.join(causes)})"
-
-
-def run_sweep(
-    output: Output,
-    scenario: Scenario,
-    points: Design,
-    out: files.PathLike | None,
-    executor: Any,
-    chunk_size: int | None,
-    progress: bool | None,
-    remedy: str = 'Stream it to disk with out="sweep.zarr", or keep less of each point.',
-) -> tuple[xr.Dataset, np.ndarray]:
-    """The dataset, and how many points have each status."""
-    path = None if out is None else files.require_file(out, datasets.SUFFIXES)
-    chunk_size = None if chunk_size is None else whole("chunk_size", chunk_size, 1, 2**22)
-    workers, batches = Workers(executor), Batches(output, scenario, points.names, chunk_size)
-    plan, suffix = _plan(scenario, points, batches), path.suffix.lower() if path else ""
-    # Blocks are many enough to share out and to show progress, and large enough to be efficient.
-    least = min(4096, -(-points.size // workers.count))
-    shape = points.block_shape(
-        min(batches.capacity, max(points.size // (32 * workers.count), least, batches.chunk_size))
-    )
-    if path is not None and suffix == ".zarr":
-        if points.size > _MOST_POINTS:
-            raise InputError(
-                f"{points.size:,} points are over the limit of {_MOST_POINTS:,}. Use fewer."
-            )
-        store: MemoryStore = ZarrStore(plan, shape, path, batches.digest())
-    else:
-        machine.require_memory(
-            points.size * batches.point_bytes, f"A sweep of {points.size:,} points", remedy
-        )
-        if suffix == ".csv":
-            sizes = {
-                d: n for v in plan.variables.values() for d, n in zip(v.dims, v.shape, strict=True)
-            }
-            datasets.check_rows([points.size, *sizes.values()])
-        store = MemoryStore(plan, shape)
-
-    counts, missing = np.zeros(len(Status), int), []
-    for block in points.blocks(store.block_shape):
-        if (stored := store.statuses(block)) is None:
-            missing.append(block)
-        else:
-            counts += np.bincount(stored.ravel(), minlength=len(Status))
-    with (
-        progress_bar("Sweeping", points.size, "points", progress, int(counts.sum())) as advance,
-        contextlib.closing(workers.results(batches, points, iter(missing))) as results,
-    ):
-        for block, values in results:
-            store.write(block, values)
-            counts += np.bincount(values[-1], minlength=len(Status))
-            advance(len(values[-1]))
-    result = store.dataset()
-    if path is not None and suffix != ".zarr":
-        datasets.save_dataset(result, path)
-    return result, counts
-
-
-def _plan(scenario: Scenario, points: Design, batches: Batches) -> Plan:
-    labels = batches.labels
-    taken = {
-        *labels.variables,
-        *labels.coords,
-        *(d for v in labels.variables.values() for d in v.dims),
-    }
-    if clash := taken & {*points.names, *points.axes}:
-        raise InputError(
-            f"{min(clash)} names both what is swept and an output. Rename the output's entry."
-        )
-    attrs = {**datasets.stamp(), **labels.attrs, "scenario": scenario_text(scenario)}
-    frame = xr.Dataset(coords=points.coords(scenario) | labels.coords, attrs=attrs)
-    return Plan(points, labels.variables | {"status": Variable((), (), STATUS_ATTRIBUTES)}, frame)

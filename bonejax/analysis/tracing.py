@@ -5,6 +5,7 @@ function reads being changed. Tracing afresh is quick, since the verbs inside ar
 """
 
 import dataclasses
+import functools
 import hashlib
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -30,17 +31,29 @@ class Traced:
         results = jax.core.eval_jaxpr(self.jaxpr, constants, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(self.structure, results)
 
+    @property
+    def results(self) -> list[Any]:
+        """The shape and the type of each array that it returns."""
+        return [atom.aval for atom in self.jaxpr.outvars]
+
 
 def trace(function: Callable[..., Any], *examples: Any) -> tuple[Traced, list[Any]]:
     """The function, fit to be a static argument of `jit`, and the arrays that it closes over."""
+    return trace_labelled(lambda *arguments: (function(*arguments), None), *examples)[:2]
+
+
+def trace_labelled(function: Callable[..., Any], *examples: Any) -> tuple[Traced, list[Any], Any]:
+    """As `trace`, for a function that returns its arrays and then their labels."""
+    fresh = functools.partial(function)  # JAX would reuse its trace of a function it has seen
     try:
-        closed, shapes = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*examples)  # noqa: PLW0108 - a new function is never cached
+        closed, (shapes, labels) = jax.make_jaxpr(fresh, return_shape=True)(*examples)
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
         raise InputError(
             "An output must be a JAX function, and this one needs a parameter's actual value. Use "
             "jax.numpy in place of numpy, jnp.where in place of if, and no float()."
         ) from error
-    return Traced(_key(closed.jaxpr), jax.tree.structure(shapes), closed.jaxpr), list(closed.consts)
+    traced = Traced(_key(closed.jaxpr), jax.tree.structure(shapes), closed.jaxpr)
+    return traced, list(closed.consts), labels
 
 
 def _key(jaxpr: Jaxpr) -> Any:

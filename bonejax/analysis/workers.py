@@ -36,7 +36,7 @@ class Workers:
             self.count = len(self.devices)
         else:
             _check(self.executor)
-            self.count = _size(self.executor)
+            self.count = _size(executor)
 
     def results(
         self, batches: Batches, design: Design, blocks: Iterator[Block]
@@ -103,8 +103,9 @@ def _check(executor: Any) -> None:
 
 def _size(executor: Any) -> int:
     """How many blocks an executor can work on at once. A wrong guess costs only speed."""
-    if (client := getattr(executor, "_client", None)) is not None:
-        return max(sum(client.nthreads().values()), 4)
+    if hasattr(executor, "nthreads"):  # a Dask client, whose workers may not all have come yet
+        return max(sum(executor.nthreads().values()), 4)
+    # The standard library has no public way to ask a pool for its size.
     return getattr(executor, "_max_workers", None) or 32
 
 

@@ -10,9 +10,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from bonejax.core.declaration import declarations
 from bonejax.core.intervention import Intervention
 from bonejax.core.model import Model, resolved
-from bonejax.core.part import NOTHING, Part, State, Terms, Values, assigned, declarations
+from bonejax.core.part import Part, assigned
+from bonejax.core.terms import NOTHING, State, Terms, Values
 from bonejax.errors import InputError, unknown
 
 MODEL = ""  # the model's name among the parts

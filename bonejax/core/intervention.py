@@ -6,7 +6,8 @@ import jax
 from jax.typing import ArrayLike
 
 from bonejax.core.declaration import Scalar
-from bonejax.core.part import Part, Terms, Values
+from bonejax.core.part import Part
+from bonejax.core.terms import Terms, Values
 
 
 class Intervention(Part):

@@ -1,7 +1,6 @@
 """What follows from a scenario's structure alone: its names, and whether its parts fit together."""
 
 import weakref
-from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,13 +8,11 @@ import jax.numpy as jnp
 
 from bonejax.core import assembly as equations
 from bonejax.core.assembly import Assembly, qualified
+from bonejax.core.consistency import check_changes, check_terms
 from bonejax.core.model import resolved
-from bonejax.core.part import assigned, declarations
-from bonejax.errors import InputError, unknown
+from bonejax.errors import InputError
 from bonejax.numerics.program import Program
 from bonejax.numerics.staging import dependencies
-
-_KINDS = ("density", "amount", "signed", "accumulator")
 
 
 class Observable(NamedTuple):
@@ -58,25 +55,12 @@ def layout(assembly: Assembly) -> Layout:
     return known
 
 
-def resolve(name: Any, known: Iterable[str], kind: str = "observable") -> str:
-    """The full name for `name`, which may leave out a prefix where that is unambiguous."""
-    names = list(known)
-    if name in names:
-        return name
-    matches = [full for full in names if full.rpartition(".")[2] == name]
-    if len(matches) > 1:
-        raise InputError(f"The {kind} {name!r} is ambiguous. Write {' or '.join(matches)}.")
-    if not matches:
-        raise unknown(kind, name, names)
-    return matches[0]
-
-
 def _trace(assembly: Assembly) -> Layout:
     states = equations.states(assembly)
     passed = jnp.ones(len(equations.switches(assembly)), bool)
     y = {name: state.initial for name, state in states.items()}
     terms = equations.evaluate(assembly, passed, jnp.zeros(()), y)
-    _check_terms(states, terms, [dose.state for dose in equations.doses(assembly)])
+    check_terms(states, terms, [dose.state for dose in equations.doses(assembly)])
 
     def outputs(values: Any) -> list[jax.Array]:
         terms = equations.evaluate(
@@ -99,53 +83,9 @@ def _trace(assembly: Assembly) -> Layout:
     for name, read in zip(terms.observed, reads[len(y) :], strict=True):
         unit, meaning = notes.get(name, ("", ""))
         observables[name] = Observable(name, unit, meaning, bool(read & accumulators))
-    _check_changes(assembly, passed, y)
+    check_changes(assembly, passed, y)
     by_owner = sorted(observables, key=lambda name: list(parts).index(name.rpartition(".")[0]))
     deriving = Program(resolved, assembly.model).operations
     settles = any(operation.name == "custom_vmap_call" for operation in deriving)
     kinds: dict[str, str] = {name: state.kind for name, state in states.items()}
     return Layout(kinds, {name: observables[name] for name in by_owner}, settles)
-
-
-def _check_terms(states: Any, terms: Any, dosed: list[str]) -> None:
-    if not states:
-        raise InputError("The model has no states. Give it a states() method that returns some.")
-    for name in (*terms.rates, *dosed):
-        if name not in states:
-            raise unknown("state", name, states, " among the rates or doses")
-    for name, state in states.items():
-        if name not in terms.rates:
-            raise InputError(f"The state {name} has no rate. Add it to the equations' rates.")
-        if name in terms.observed:
-            raise InputError(f"{name} is both a state and an observed quantity. Rename one.")
-        if state.kind not in _KINDS:
-            raise unknown("kind", state.kind, _KINDS, f" of the state {name}")
-    starts = [(name, state.initial) for name, state in states.items()]
-    for name, value in (*terms.rates.items(), *terms.observed.items(), *starts):
-        if value.shape:
-            raise InputError(f"{name} has shape {value.shape}. Give each number its own name.")
-
-
-def _check_changes(assembly: Assembly, passed: jax.Array, y: Any) -> None:
-    """Refuse a change to a parameter that no equation reads, or that places an event."""
-    parts, changed = equations.perturbed(assembly, passed)
-    flags = {
-        owner: [jnp.bool_(True)] * len(p.switches()) for owner, p in assembly.interventions.items()
-    }
-    for owner, field in ((owner, field) for owner, fields in changed.items() for field in fields):
-
-        def effects(values: Any, owner: str = owner, field: str = field) -> Any:
-            part = assigned(parts[owner], {field: values[0]})
-            terms = equations.evaluate_parts({**parts, owner: part}, flags, jnp.zeros(()), y, {})
-            events = jax.tree.leaves((part.switches(), part.doses())) if owner else []
-            return [sum(map(jnp.sum, events)), *terms.rates.values(), *terms.observed.values()]
-
-        on_events, *on_terms = dependencies(effects, [getattr(parts[owner], field)])
-        if on_events or not any(on_terms):
-            derived = [n for n, d in declarations(type(parts[owner])).items() if d.derived]
-            raise InputError(
-                f"A perturbation of {qualified(owner, field)} could have no effect as meant: it "
-                "acts during the run, and this parameter is used to set the run up (derived "
-                "rates, initial values, switches or doses). Set it with replace instead"
-                + (f", or perturb a derived rate: {', '.join(derived)}." if derived else ".")
-            )

@@ -6,9 +6,10 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from bonejax.core.declaration import Scalar
-from bonejax.core.part import Part, Terms, Values, assigned, declarations
+from bonejax.core.declaration import Scalar, declarations
+from bonejax.core.part import Part, assigned
 from bonejax.core.settling import settled
+from bonejax.core.terms import Terms, Values
 
 
 class Model(Part):

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from bonejax.core.part import DENSITY_FLOOR
+from bonejax.core.terms import DENSITY_FLOOR
 from bonejax.numerics.equilibrium import Autonomous, equilibrium, root
 from bonejax.numerics.linear import Vector, select
 from bonejax.numerics.system import Sizes

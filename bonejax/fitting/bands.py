@@ -12,7 +12,7 @@ from bonejax.core.layout import layout
 from bonejax.core.scenario import Scenario
 from bonejax.fitting.problem import READOUTS, Use
 from bonejax.fitting.result import Fit
-from bonejax.solve.angle import pth_angle
+from bonejax.solve.labels import OUTPUTS, known_name
 from bonejax.solve.simulate import simulate
 from bonejax.solve.steady import steady_state
 
@@ -39,7 +39,8 @@ def unit(fit: Fit, rows: pd.DataFrame) -> str:
     problem, first = fit._problem, rows.iloc[0]
     name, uses = first["observable"], problem.uses()
     if first["target"] >= 0:
-        return "degree" if problem.targets[first["target"]].output is pth_angle else ""
+        known = known_name(problem.targets[first["target"]].output)
+        return OUTPUTS[known].attrs["units"] if known else ""
     if any(Use(each, readout, name) in uses for each in problem.scenarios for readout in READOUTS):
         return "as measured"
     found = layout(problem.scenarios[first["condition"]]).observables[name].unit

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from bonejax.analysis.tracing import trace
-from bonejax.core.layout import layout, resolve
+from bonejax.core.layout import layout
 from bonejax.core.scenario import Scenario
-from bonejax.errors import InputError, UnknownName, unknown
+from bonejax.errors import InputError, UnknownName, resolve, unknown
 from bonejax.fitting.target import Target
-from bonejax.io.headers import key
-from bonejax.io.measurements import read_measurements
+from bonejax.io.tables.headers import key
+from bonejax.io.tables.measurements import read_measurements
 from bonejax.solve.results import accumulates
 
 COLUMNS = ["condition", "observable", "time", "value", "sigma", "low", "high", "log", "target"]
@@ -130,23 +130,16 @@ def _measured(scenarios: Scenarios, item: Any, noise: Any) -> pd.DataFrame:
 
 
 def _wanted(scenario: Scenario, target: Target) -> pd.DataFrame:
-    traced, _ = trace(target.output, scenario)
-    result: list[Any] = [atom.aval for atom in traced.jaxpr.outvars]
+    result = trace(target.output, scenario)[0].results
     if len(result) != 1:
         raise InputError(f'The target on {target.name} needs one array. Pick it, as in run["OBp"].')
     try:
-        low, high, sigma = (np.broadcast_to(x, result[0].shape).ravel() for x in target.limits())
+        low, high, sigma = (np.broadcast_to(x, result[0].shape).ravel() for x in target._limits())
     except ValueError:
         raise InputError(
             f"The target on {target.name} does not match its output's shape, {result[0].shape}. "
             "Give one number, or an array of that shape."
         ) from None
     value = np.where(low == high, low, np.nan)
-    columns = {
-        "observable": target.name,
-        "time": np.nan,
-        "value": value,
-        "sigma": sigma,
-        "log": False,
-    }
-    return pd.DataFrame({**columns, "low": low, "high": high})
+    numbers = {"time": np.nan, "value": value, "sigma": sigma, "low": low, "high": high}
+    return pd.DataFrame({"observable": target.name, **numbers, "log": False})

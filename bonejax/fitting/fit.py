@@ -13,10 +13,12 @@ from bonejax.analysis.arguments import whole
 from bonejax.core.model import Model
 from bonejax.core.scenario import Scenario
 from bonejax.errors import InputError, SolveError
+from bonejax.fitting.definition import define
 from bonejax.fitting.objective import objective
-from bonejax.fitting.problem import Problem, define
+from bonejax.fitting.problem import Problem
 from bonejax.fitting.result import Fit
-from bonejax.fitting.search import DEFAULT_OPTIMIZER, Budget, Search, search, start_points
+from bonejax.fitting.search import DEFAULT_OPTIMIZER, search, start_points
+from bonejax.fitting.step import Budget, Search
 from bonejax.progress import progress_bar
 from bonejax.solve.settings import RTOL
 from bonejax.solve.simulate import simulate
@@ -114,10 +116,8 @@ def _result(problem: Problem, points: np.ndarray, state: Search, interrupted: bo
 
 def _no_start(problem: Problem, first: np.ndarray) -> SolveError:
     """The error for when every start fails, with the first one's cause."""
-    status, cause = (
-        Status.NOT_FINITE,
-        "a prediction is not finite, or not positive under log noise.",
-    )
+    status = Status.NOT_FINITE
+    cause = "a prediction is not finite, or not positive under log noise."
     try:
         for condition, scenario in problem.at(problem.box.values(first)).items():
             rows = problem.table[problem.table["condition"] == condition]

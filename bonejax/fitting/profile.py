@@ -2,25 +2,28 @@
 
 import numpy as np
 import xarray as xr
+from scipy import special
 
-from bonejax.core.scenario import declaration
+from bonejax.core.names import declaration
 from bonejax.fitting.objective import Point, objective
 from bonejax.fitting.problem import Problem, uses_of
-from bonejax.fitting.search import DEFAULT_OPTIMIZER, Budget, search
+from bonejax.fitting.search import DEFAULT_OPTIMIZER, search
+from bonejax.fitting.step import Budget
 
 _ROUNDS = 6
 
 
 def profile(
-    problem: Problem, best: Point, widths: np.ndarray, batch: int, name: str, threshold: float
+    problem: Problem, best: Point, widths: np.ndarray, batch: int, name: str, level: float
 ) -> xr.Dataset:
-    """Walk out from the optimum on both sides, then close in on where `threshold` is crossed.
+    """Walk out from the optimum on both sides, then close in on where the interval ends.
 
     It runs `batch` points at a time, as the fit did, so that it need not compile again.
     """
     goal, which = objective(problem), list(problem.free).index(name)
     centre, movable = best.unit[which], np.arange(len(widths)) != which
-    known = {centre: (0.0, best.unit)}
+    threshold = _threshold(problem, level)
+    known = {centre: (0.0, best.unit)}  # at each place, the rise and the refitted point
 
     def visit(places: list[float]) -> None:
         places = sorted(
@@ -33,11 +36,8 @@ def profile(
             starts[:, which] = some
             padded = np.resize(starts, (batch, len(widths)))
             found = search(goal, padded, DEFAULT_OPTIMIZER, Budget(0, 200), movable).best
-            known.update(
-                zip(
-                    some, zip(2 * (found.value - best.value), found.unit, strict=True), strict=False
-                )
-            )
+            for lane, place in enumerate(some):
+                known[place] = 2 * (found.value[lane] - best.value), found.unit[lane]
 
     def bracket(side: int) -> tuple[float, float | None]:
         """The last place inside the interval on one side, and the first outside it, if any."""
@@ -58,11 +58,11 @@ def profile(
             visit(np.linspace(edge, centre + 3 * (edge - centre) + side * 1e-6, 5).tolist())
         for _ in range(_ROUNDS):
             inside, outside = bracket(side)
-            if (
-                outside is not None
-                and min(abs(known[x][0] - threshold) for x in (inside, outside)) > 0.01
+            if outside is None or any(
+                abs(known[x][0] - threshold) <= 0.01 for x in (inside, outside)
             ):
-                visit([crossing(inside, outside)])
+                break
+            visit([crossing(inside, outside)])
 
     def end(side: int) -> float:
         inside, outside = bracket(side)
@@ -77,8 +77,16 @@ def profile(
     return xr.Dataset(
         {"delta": delta, "refitted": ((name, "parameter"), values)},
         {name: (name, values[:, which], _about(problem, name)), "parameter": list(problem.free)},
-        {"interval": [end(-1), end(1)], "threshold": float(threshold)},
+        {"interval": [end(-1), end(1)], "threshold": threshold, "level": level},
     )
+
+
+def _threshold(problem: Problem, level: float) -> float:
+    """The rise in -2 log-likelihood at the ends of the interval."""
+    tail, spare = (1 + level) / 2, problem.spare
+    if problem.estimates_noise:  # by the F test, since the noise is uncertain too
+        return float(problem.count * np.log1p(special.stdtrit(spare, tail) ** 2 / spare))
+    return float(special.ndtri(tail) ** 2)
 
 
 def _about(problem: Problem, name: str) -> dict[str, str]:

@@ -8,19 +8,26 @@ import numpy as np
 
 from bonejax.fitting.objective import Point, disturbed, objective
 from bonejax.fitting.problem import Problem
-from bonejax.fitting.search import DEFAULT_OPTIMIZER, Budget, search
+from bonejax.fitting.search import DEFAULT_OPTIMIZER, search
+from bonejax.fitting.step import Budget
 from bonejax.progress import progress_bar
 
 
 def refitted(
-    problem: Problem, best: Point, sigma: np.ndarray, draws: np.ndarray, batch: int, seed: int
+    problem: Problem,
+    best: Point,
+    sigma: np.ndarray,
+    draws: np.ndarray,
+    batch: int,
+    seed: int,
+    progress: bool | None,
 ) -> np.ndarray:
     """Refit from each draw, so that a direction that the data leave open keeps its spread.
 
     Each fills a `batch` of the fit's own size, so that it need not compile again.
     """
     goal, random, found = objective(problem), np.random.default_rng([seed, 1]), []
-    with progress_bar("Sampling", len(draws), "samples", None) as advance:
+    with progress_bar("Sampling", len(draws), "samples", progress) as advance:
         for draw in draws:
             noisy = disturbed(goal, sigma, random.standard_normal(len(sigma)))
             for start in (draw, best.unit):  # the second serves if the draw cannot be solved

@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import special
 
-from bonejax.analysis.arguments import whole
-from bonejax.errors import InputError, unknown
-from bonejax.fitting import uncertainty
-from bonejax.fitting.objective import Point, deviations
+from bonejax.analysis.arguments import check_level, whole
+from bonejax.errors import unknown
+from bonejax.fitting import goodness, uncertainty
+from bonejax.fitting.objective import Point
 from bonejax.fitting.problem import Problem
 from bonejax.fitting.profile import profile
 from bonejax.fitting.refits import refitted
@@ -56,17 +55,15 @@ class Fit:
     @property
     def standard_errors(self) -> dict[str, float]:
         """Gauss-Newton standard errors. That of an unidentifiable parameter is infinite."""
-        errors = np.sqrt(np.diag(self._spread.covariance)) * self._problem.box.slopes(
-            self._best.unit
-        )
+        errors = self._spread.errors * self._problem.box.slopes(self._best.unit)
         return self._named(np.where(self._spread.unidentifiable, np.inf, errors))
 
     @property
     def correlations(self) -> pd.DataFrame:
         """The correlations between the estimates. Those of an unidentifiable one are NaN."""
-        covariance, unfixed, _ = self._spread
-        errors, names = np.where(unfixed, np.nan, np.sqrt(np.diag(covariance))), list(self.values)
-        return pd.DataFrame(covariance / np.outer(errors, errors), names, names)
+        spread, names = self._spread, list(self.values)
+        errors = np.where(spread.unidentifiable, np.nan, spread.errors)
+        return pd.DataFrame(spread.covariance / np.outer(errors, errors), names, names)
 
     @property
     def unidentifiable(self) -> tuple[str, ...]:
@@ -89,11 +86,7 @@ class Fit:
 
         The residual is the value less the prediction, in sigmas, on the noise's own scale.
         """
-        table = self._problem.table
-        predicted, sigma = self._best.predicted[: len(table)], self._best.sigma[: len(table)]
-        miss = deviations(predicted, *(table[name].to_numpy() for name in ("low", "high", "log")))
-        shown = table[["condition", "observable", "time", "value"]]
-        return shown.assign(sigma=sigma, predicted=predicted, residual=0 - miss / sigma)
+        return goodness.residuals(self._problem, self._best)
 
     @property
     def noise(self) -> dict[str, float]:
@@ -114,7 +107,7 @@ class Fit:
     @property
     def bic(self) -> float:
         """The Bayesian information criterion."""
-        return self._criterion(np.log(max(self._problem.table["value"].count(), 1)))
+        return self._criterion(np.log(max(self._problem.count, 1)))
 
     @property
     def missed(self) -> tuple[str, ...]:
@@ -123,14 +116,7 @@ class Fit:
         A target is missed by two sigmas. If there are only targets, and no more of them than free
         parameters, they should be met exactly, and one is missed by a thousandth of a sigma.
         """
-        table, rows = self._problem.table, self.residuals
-        allowed: Any = 2.0
-        if table["target"].min() >= 0 and table["value"].count() <= len(self.values):
-            share = np.abs(table["value"] / table["sigma"]).to_numpy()
-            allowed = 1e-3 * np.where((share > 0) & (share < 1), share, 1)
-        rows = rows[(table["target"] >= 0) & (np.abs(rows["residual"]) > allowed)]
-        pairs = zip(rows["condition"], rows["observable"], strict=True)
-        return tuple(dict.fromkeys(f"{c}:{name}" if c else name for c, name in pairs))
+        return goodness.missed(self._problem, self.residuals)
 
     def profile(self, name: str, *, level: float = 0.95) -> xr.Dataset:
         """The profile likelihood of one parameter: the others are refitted at each of its values.
@@ -141,22 +127,21 @@ class Fit:
         """
         if name not in self.values:
             raise unknown("free parameter", name, self.values)
-        if not 0 < level < 1:
-            raise InputError(f"level = {level} is not allowed. Give one between 0 and 1, as 0.95.")
+        check_level(level)
         if (name, level) not in self._profiles:
-            count, tail = self._problem.table["value"].count(), (1 + level) / 2
-            threshold = special.ndtri(tail) ** 2
-            if self.noise:  # by the F test, since the noise is uncertain too
-                threshold = count * np.log1p(special.stdtrit(self._spare, tail) ** 2 / self._spare)
-            widths = np.where(
-                self._spread.unidentifiable, 1, np.sqrt(np.diag(self._spread.covariance))
-            )
-            found = profile(self._problem, self._best, widths, self._batch, name, threshold)
-            self._profiles[name, level] = found.assign_attrs(level=level)
+            widths = np.where(self._spread.unidentifiable, 1, self._spread.errors)
+            found = profile(self._problem, self._best, widths, self._batch, name, level)
+            self._profiles[name, level] = found
         return self._profiles[name, level]
 
     def samples(
-        self, n: int = 1000, *, seed: int = 0, condition: str | None = None, refit: bool = True
+        self,
+        n: int = 1000,
+        *,
+        seed: int = 0,
+        condition: str | None = None,
+        refit: bool = True,
+        progress: bool | None = None,
     ) -> pd.DataFrame:
         """Plausible parameter values, within the bounds, for `sweep(points=...)`.
 
@@ -165,15 +150,14 @@ class Fit:
         approximation, which strays from the data where parameters trade off along a curve.
         """
         scenarios = self._problem.scenarios
-        condition = (
-            next(iter(scenarios)) if condition is None and len(scenarios) == 1 else condition
-        )
+        if condition is None and len(scenarios) == 1:
+            (condition,) = scenarios
         if condition not in scenarios:
             raise unknown("condition", condition, scenarios)
         unit = self._draws(n, seed)
         if refit:
             sigma = self._best.sigma / np.sqrt(self._confidence)
-            unit = refitted(self._problem, self._best, sigma, unit, self._batch, seed)
+            unit = refitted(self._problem, self._best, sigma, unit, self._batch, seed, progress)
         values, uses = self._problem.box.values(unit), self._problem.uses().items()
         return pd.DataFrame(
             {u.name: values[:, i] for u, i in uses if u.condition == condition and not u.readout}
@@ -196,13 +180,10 @@ class Fit:
         return min(len(self.starts), BATCH)
 
     @property
-    def _spare(self) -> int:
-        return max(self._problem.table["value"].count() - len(self._problem.free), 1)
-
-    @property
     def _confidence(self) -> float:
         # The most likely noise is too small, by the degrees of freedom that the fit has used.
-        return self._spare / self._problem.table["value"].count() if self.noise else 1.0
+        problem = self._problem
+        return problem.spare / problem.count if problem.estimates_noise else 1.0
 
     @property
     def _curvature(self) -> np.ndarray:
@@ -213,9 +194,7 @@ class Fit:
         return uncertainty.spread(self._curvature)
 
     def _criterion(self, penalty: float) -> float:
-        rows = self.residuals.assign(log=self._problem.table["log"]).dropna(subset="value")
-        widths = rows["sigma"] * np.where(rows["log"], rows["value"], 1)
-        deviance = self.chi_square + np.sum(np.log(2 * np.pi * widths**2))
+        deviance = goodness.deviance(self._problem, self.residuals)
         return float(deviance + penalty * (len(self.values) + len(self.noise)))
 
     def _named(self, values: np.ndarray) -> dict[str, float]:

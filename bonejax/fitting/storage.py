@@ -18,9 +18,12 @@ from bonejax.fitting.problem import Prior, Problem
 from bonejax.fitting.result import Fit
 from bonejax.fitting.summary import concerns
 from bonejax.fitting.target import Target
-from bonejax.io import datasets, files
+from bonejax.io import files
+from bonejax.io.csv_files import write_table
 from bonejax.io.scenario_file import parse_scenario, save_scenario, scenario_text
-from bonejax.solve.angle import pth_angle
+from bonejax.io.text import decode
+from bonejax.io.versions import check_version, stamp
+from bonejax.solve.labels import OUTPUTS, known_name
 
 FILE = "fit.json"
 _REPORTED = (
@@ -33,7 +36,7 @@ def save_fit(fit: Fit, folder: files.PathLike) -> None:
     """Write a fit into a folder."""
     folder, problem = files.require_folder(folder), fit._problem
     document = {
-        **datasets.stamp(),
+        **stamp(),
         **{name: getattr(fit, name) for name in _REPORTED},
         "warnings": concerns(fit),
         "correlations": fit.correlations.to_dict(),
@@ -42,7 +45,7 @@ def save_fit(fit: Fit, folder: files.PathLike) -> None:
         "problem": {
             "scenarios": {name: scenario_text(each) for name, each in problem.scenarios.items()},
             "table": problem.table.to_dict("list"),
-            "targets": ["pth_angle" if t.output is pth_angle else None for t in problem.targets],
+            "targets": [known_name(target.output) for target in problem.targets],
             "free": problem.free,
             "priors": problem.priors,
             "rtol": problem.rtol,
@@ -53,7 +56,7 @@ def save_fit(fit: Fit, folder: files.PathLike) -> None:
     scenarios = problem.at(list(fit.values.values()))
     for condition, stem in file_stems("scenario", scenarios).items():
         save_scenario(scenarios[condition], folder / f"{stem}.toml")
-    datasets.write_table(fit.residuals, folder / "residuals.csv")
+    write_table(fit.residuals, folder / "residuals.csv")
 
 
 def file_stems(prefix: str, names: Any) -> dict[str, str]:
@@ -83,10 +86,10 @@ def _strict(value: Any) -> Any:
 def load_fit(path: Path) -> Fit:
     """Open a fit's folder, or its `fit.json`."""
     path = path / FILE if path.is_dir() else path
-    text = files.decode(files.read_bytes(path, 1000))
+    text = decode(files.read_bytes(path, 1000))
     try:
         document = json.loads(text)
-        files.check_version(document["format_version"], path)
+        check_version(document["format_version"], path)
         return _rebuild(document, str(path))
     except InputError:
         raise
@@ -128,4 +131,4 @@ def _output(name: str | None) -> Output:
             "fit again to profile it or refit samples, or use samples(refit=False)."
         )
 
-    return pth_angle if name == "pth_angle" else absent
+    return OUTPUTS[name].function if name else absent

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bonejax.analysis.outputs import Output, name_of
-from bonejax.core.declaration import numbers
+from bonejax.core.arrays import numbers
 from bonejax.errors import InputError
 
 
@@ -41,13 +41,12 @@ class Target:
             raise InputError(f"The target on {self.name} needs either a value, or below and above.")
         for field in ("value", "sigma", "below", "above"):
             given = getattr(self, field)
-            if (given is not None or field == "sigma") and not np.isfinite(
-                numbers(field, given)
-            ).all():
+            optional = given is None and field != "sigma"
+            if not optional and not np.isfinite(numbers(field, given)).all():
                 raise InputError(
                     f"The target on {self.name} has {field} = {given}. It must be finite."
                 )
-        low, high, sigma = self.limits()
+        low, high, sigma = self._limits()
         if np.any(sigma <= 0) or np.any(low > high):
             raise InputError(
                 f"The target on {self.name} cannot be used: sigma must be above 0, and above may "
@@ -59,7 +58,7 @@ class Target:
         """The output's name."""
         return name_of(self.output)
 
-    def limits(self) -> tuple[np.ndarray, ...]:
+    def _limits(self) -> tuple[np.ndarray, ...]:
         """The least and the greatest value that cost nothing, and the sigma."""
         low = next(x for x in (self.value, self.above, -np.inf) if x is not None)
         high = next(x for x in (self.value, self.below, np.inf) if x is not None)

@@ -18,6 +18,11 @@ class Spread(NamedTuple):
     unidentifiable: np.ndarray
     open_directions: int
 
+    @property
+    def errors(self) -> np.ndarray:
+        """Each parameter's standard error, which means nothing if it is unidentifiable."""
+        return np.sqrt(np.diag(self.covariance))
+
 
 def spread(curvature: np.ndarray) -> Spread:
     """Invert the curvature where it can be inverted."""
@@ -51,7 +56,8 @@ def draws(centre: np.ndarray, curvature: np.ndarray, count: int, seed: int) -> n
     inside = np.all((points >= 0) & (points <= 1), axis=1)
     found = points[inside][:count]
     rest = np.resize(found if len(found) else centre, (count - len(found), len(centre)))
-    for i in list(range(len(centre))) * 30 * bool(len(rest)):
+    passes = 30 if len(rest) else 0
+    for i in np.tile(np.arange(len(centre)), passes):
         sd = precision[i, i] ** -0.5
         mean = rest[:, i] - (rest - centre) @ precision[i] * sd**2
         rest[:, i] = truncnorm.rvs(-mean / sd, (1 - mean) / sd, mean, sd, random_state=random)

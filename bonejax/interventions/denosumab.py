@@ -1,5 +1,6 @@
 """Denosumab, an antibody that binds RANKL."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -7,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from bonejax.core.declaration import Scalar, parameter
-from bonejax.core.part import State, Terms, Values
+from bonejax.core.terms import State, Terms, Values
 from bonejax.interventions.drug import Drug
 from bonejax.models.fitted import FITTED
 
@@ -27,6 +28,7 @@ class Denosumab(Drug):
     """
 
     mg: Any = parameter(60.0, "mg", "each dose", at_least=0, many=True)
+    _: dataclasses.KW_ONLY
     F: Scalar = parameter(0.638, "1", "share of a dose that is absorbed", at_least=0, at_most=1)
     ka: Scalar = parameter(0.212, "1/day", "rate of absorption", above=0)
     CL: Scalar = parameter(3.06e-3 * 24, "L/day", "linear clearance", at_least=0)

@@ -5,7 +5,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from bonejax.core.declaration import is_traced, numbers, parameter
+from bonejax.core.arrays import is_traced, numbers
+from bonejax.core.declaration import parameter
 from bonejax.core.intervention import Intervention
 from bonejax.errors import InputError
 

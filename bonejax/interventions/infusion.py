@@ -7,7 +7,7 @@ import jax
 
 from bonejax.core.declaration import Scalar, parameter
 from bonejax.core.intervention import Intervention
-from bonejax.core.part import Terms, Values
+from bonejax.core.terms import Terms, Values
 from bonejax.errors import unknown
 from bonejax.interventions.window import during, start_day, stop_day
 

@@ -1,5 +1,6 @@
 """The prostate cancer metastasis of Buenzli et al. (2012)."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import ClassVar
 
@@ -8,20 +9,22 @@ import jax.numpy as jnp
 
 from bonejax.core.declaration import Scalar, parameter
 from bonejax.core.intervention import Intervention
-from bonejax.core.part import Terms, Values
+from bonejax.core.terms import Terms, Values
 from bonejax.models.binding import act
 
 
 class ProstateCancer(Intervention):
     """A bone metastasis that secretes PTHrP (catabolic) and, later, Wnt (anabolic).
 
-    Its PSA cleaves PTHrP, so the early loss of bone fades as the gain begins.
+    Its PSA cleaves PTHrP, so the early loss of bone fades as the gain begins. These are the
+    paper's equations 20 to 26.
 
     >>> tumour = bj.Scenario(bj.Buenzli2012(), cancer=bj.ProstateCancer())
     >>> [f"{x:+.3f}" for x in bj.simulate(tumour, [35, 365])["BV_change"]]
     ['-0.498', '+6.679']
     """
 
+    _: dataclasses.KW_ONLY
     PCa_max: Scalar = parameter(5e-3, "pM", "final density of tumour cells", at_least=0)
     tau_PCa: Scalar = parameter(10.0, "day", "time for the tumour to fill its site", above=0)
     tau_PSA: Scalar = parameter(200.0, "day", "time for PSA expression to rise", above=0)

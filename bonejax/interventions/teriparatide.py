@@ -1,12 +1,13 @@
 """Teriparatide, the active fragment of PTH."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import jax
 
 from bonejax.core.declaration import Scalar, parameter
-from bonejax.core.part import State, Terms, Values
+from bonejax.core.terms import State, Terms, Values
 from bonejax.interventions.drug import Drug
 
 _PICOMOLAR = 1e3 / 4117.8  # in 1 pg/mL
@@ -24,6 +25,7 @@ class Teriparatide(Drug):
     """
 
     ug: Any = parameter(20.0, "µg", "each dose", at_least=0, many=True)
+    _: dataclasses.KW_ONLY
     F: Scalar = parameter(0.95, "1", "share of a dose that is absorbed", at_least=0, at_most=1)
     ka: Scalar = parameter(4.38 * 24, "1/day", "rate of absorption", above=0)
     ke: Scalar = parameter(0.693 * 24, "1/day", "rate of elimination", above=0)

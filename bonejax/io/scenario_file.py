@@ -10,13 +10,17 @@ import jax
 import numpy as np
 import tomli_w
 
-from bonejax.core.declaration import is_traced
+import bonejax
+from bonejax.core.arrays import is_traced
 from bonejax.core.intervention import Intervention
 from bonejax.core.model import Model
+from bonejax.core.names import INITIAL
 from bonejax.core.part import Part
-from bonejax.core.scenario import INITIAL, Scenario
+from bonejax.core.scenario import Scenario
 from bonejax.errors import InputError, unknown
 from bonejax.io import files
+from bonejax.io.text import decode
+from bonejax.io.versions import FORMAT_VERSION, check_version
 
 _SECTIONS = ("format_version", "model", "interventions", "initial")
 _MEGABYTES = 10
@@ -32,7 +36,7 @@ def scenario_text(scenario: Scenario) -> str:
     if any(map(is_traced, jax.tree.leaves(scenario))):
         raise InputError("A traced scenario has no values to save. Save it outside jit or vmap.")
     document = {
-        "format_version": files.FORMAT_VERSION,
+        "format_version": FORMAT_VERSION,
         "model": _table(scenario.model),
         "interventions": {name: _table(part) for name, part in scenario.interventions.items()},
         "initial": {name: float(value) for name, value in scenario._initial.items()},
@@ -56,7 +60,7 @@ def _table(part: Part) -> dict[str, Any]:
 
 def load_scenario(path: files.PathLike) -> Scenario:
     """Read a scenario file."""
-    return parse_scenario(files.decode(files.read_bytes(path, _MEGABYTES)), str(path))
+    return parse_scenario(decode(files.read_bytes(path, _MEGABYTES)), str(path))
 
 
 def parse_scenario(text: str, source: str) -> Scenario:
@@ -68,7 +72,7 @@ def parse_scenario(text: str, source: str) -> Scenario:
             f"{source} is not valid TOML: {error}. Text goes in straight quotes, and a number "
             "takes a decimal point and no unit."
         ) from None
-    files.check_version(document.get("format_version", files.FORMAT_VERSION), source)
+    check_version(document.get("format_version", FORMAT_VERSION), source)
     try:
         for key in document:
             if key not in _SECTIONS:
@@ -127,6 +131,13 @@ def _subclasses(base: type[Part]) -> dict[str, type[Part]]:
     queue = base.__subclasses__()
     for cls in queue:
         queue += cls.__subclasses__()
-        if cls.__name__ not in found or not found[cls.__name__].__module__.startswith("bonejax."):
+        if cls.__name__ not in found or not _is_ours(found[cls.__name__]):
             found[cls.__name__] = cls
-    return found
+    # What only serves as a base for our own classes is no type.
+    return {
+        name: cls for name, cls in found.items() if not _is_ours(cls) or name in bonejax.__all__
+    }
+
+
+def _is_ours(cls: type[Part]) -> bool:
+    return cls.__module__.startswith("bonejax.")

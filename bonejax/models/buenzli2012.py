@@ -1,12 +1,14 @@
 """Buenzli, Pivonka, Gardiner and Smith (2012), J Theor Biol 307:42."""
 
+import dataclasses
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
 
 from bonejax.core.declaration import Scalar, parameter
 from bonejax.core.model import Model
-from bonejax.core.part import State, Terms, Values, assigned
+from bonejax.core.part import assigned
+from bonejax.core.terms import State, Terms, Values
 from bonejax.models.binding import act, opg, rep
 from bonejax.models.cells import BONE, balance, cell_states
 
@@ -14,17 +16,20 @@ from bonejax.models.cells import BONE, balance, cell_states
 class Buenzli2012(Model):
     """Pre-osteoblasts, osteoblasts and osteoclasts, coupled by RANKL, OPG, TGF-β and PTH.
 
-        OBp' = D_OBu act(TGFb) OBu - D_OBp rep(TGFb) OBp + P_OBp max(0, 1 - OBp / OBp_sat) OBp
-        OBa' = D_OBp rep(TGFb) OBp - A_OBa OBa
-        OCa' = D_OCp act(RANKL) OCp - A_OCa act(TGFb) OCa
+        OCa' = D_OCp act(RANKL) OCp - A_OCa act(TGFb) OCa                       (3, 6, 7)
+        OBp' = D_OBu act(TGFb) OBu - D_OBp rep(TGFb) OBp
+               + P_OBp max(0, 1 - OBp / OBp_sat) OBp                            (4, 8, 9, 12)
+        OBa' = D_OBp rep(TGFb) OBp - A_OBa OBa                                  (5, 9)
+        BV'  = k_form OBa - k_res OCa                                           (11)
 
-    Four rates are derived, so that the nominal densities are an exact steady state. The paper's
-    table misprints two of them and rounds the others; see docs/model.md.
+    The numbers are the paper's. Four rates are derived, so that the nominal densities are an exact
+    steady state. The paper's table misprints two of them and rounds the others; see docs/model.md.
 
     >>> round(float(bj.steady_state(bj.Buenzli2012(nu=0.3))["formation"]), 9)
     0.02
     """
 
+    _: dataclasses.KW_ONLY
     nu: Scalar = parameter(0.5, "1", "share of new OBp from proliferation", at_least=0, at_most=1)
     OBp_sat: Scalar = parameter(5e-3, "pM", "OBp at which proliferation stops", above="OBp_bar")
     OBp_bar: Scalar = parameter(1e-3, "pM", "nominal density of pre-osteoblasts", above=0)
@@ -60,16 +65,11 @@ class Buenzli2012(Model):
     A_OBa: Scalar = parameter(None, "1/day", "rate of osteoblast apoptosis", at_least=0)
     D_OCp: Scalar = parameter(None, "1/day", "greatest rate of OCp maturation", at_least=0)
 
-    # Four supplies in pM/day; another agonist of the PTH receptor in pM; a relative rise in
-    # P_OBp; and RANKL bound by something else, for each free RANKL.
     inputs: ClassVar = (
-        "PTH",
-        "RANKL",
-        "OPG",
-        "TGFb",
-        "PTH_agonist",
-        "proliferation",
-        "RANKL_bound",
+        *("PTH", "RANKL", "OPG", "TGFb"),  # outside supplies, in pM/day
+        "PTH_agonist",  # another ligand of the PTH receptor, in pM
+        "proliferation",  # a relative rise in P_OBp
+        "RANKL_bound",  # RANKL bound by something else, for each free RANKL
     )
     observables: ClassVar = BONE
 
@@ -78,21 +78,20 @@ class Buenzli2012(Model):
         return cell_states(self)
 
     def signals(self, y: Values, u: Values) -> dict[str, Scalar]:
-        """The four ligands, which settle much faster than the cells."""
+        """The four ligands, which settle much faster than the cells (27 to 31)."""
         TGFb = (u["TGFb"] + self.n_TGFb * self.k_res * y["OCa"]) / self.D_TGFb
         PTH = (u["PTH"] + self.beta_PTH) / self.D_PTH
         agonist = PTH + u["PTH_agonist"]
         OPG = opg(self, y["OBa"], agonist, u["OPG"])
-        bound = (
-            self.k_RANKL_RANK * self.N_RANK * self.OCp + u["RANKL_bound"] + self.k_RANKL_OPG * OPG
-        )
+        RANK = self.N_RANK * self.OCp
+        bound = self.k_RANKL_RANK * RANK + u["RANKL_bound"] + self.k_RANKL_OPG * OPG
         # The paper has OBp above and below in this factor, which is 0/0 without pre-osteoblasts.
         loss = self.D_RANKL + self.beta_RANKL / (self.N_RANKL * act(agonist / self.k_PTH_act))
         RANKL = (u["RANKL"] + self.beta_RANKL * y["OBp"]) / loss / (1 + bound)
         return {"TGFb": TGFb, "PTH": PTH, "OPG": OPG, "RANKL": RANKL}
 
     def flows(self, y: Values, u: Values, signals: Values) -> dict[str, Scalar]:
-        """The cells that enter and leave each population, in pM/day."""
+        """The cells that enter and leave each population, in pM/day (6 to 9, and 12)."""
         TGFb, RANKL = signals["TGFb"], signals["RANKL"]
         room = jnp.maximum(0, 1 - y["OBp"] / self.OBp_sat)
         return {
@@ -104,23 +103,13 @@ class Buenzli2012(Model):
             "OCa_lost": self.A_OCa * act(TGFb / self.k_TGFb_OCa) * y["OCa"],
         }
 
-    def _balance(self, y: Values, signals: Values, flow: Values) -> Terms:
-        return balance(signals, flow, self.k_res * y["OCa"], self.k_form * y["OBa"])
-
-    def _health(self) -> tuple[Values, Values]:
-        """The signals and the flows at the nominal densities, with no intervention."""
-        y = {"OBp": self.OBp_bar, "OBa": self.OBa_bar, "OCa": self.OCa_bar}
-        u = dict.fromkeys(self.inputs, 0.0)
-        signals = self.signals(y, u)
-        return signals, self.flows(y, u, signals)
-
     def equations(self, t: Scalar, y: Values, u: Values) -> Terms:
         """Signals set the flows, and the flows set the rates."""
         signals = self.signals(y, u)
         return self._balance(y, signals, self.flows(y, u, signals))
 
     def derive(self) -> dict[str, Any]:
-        """The four rates that balance the flows at the nominal densities."""
+        """The four rates that balance the flows at the nominal densities (16 and 17 give two)."""
         # Each flow is proportional to its rate, so take the flows at rates of one.
         unit = assigned(self, dict.fromkeys(("P_OBp", "D_OBu", "A_OBa", "D_OCp"), 1.0))
         _, flow = unit._health()
@@ -130,3 +119,13 @@ class Buenzli2012(Model):
             "A_OBa": flow["matured"] / flow["OBa_lost"],
             "D_OCp": flow["OCa_lost"] / flow["recruited"],
         }
+
+    def _balance(self, y: Values, signals: Values, flow: Values) -> Terms:
+        return balance(signals, flow, self.k_res * y["OCa"], self.k_form * y["OBa"])
+
+    def _health(self) -> tuple[Values, Values]:
+        """The signals and the flows at the nominal densities, with no intervention."""
+        y = {"OBp": self.OBp_bar, "OBa": self.OBa_bar, "OCa": self.OCa_bar}
+        u = dict.fromkeys(self.inputs, 0.0)
+        signals = self.signals(y, u)
+        return signals, self.flows(y, u, signals)

@@ -3,7 +3,7 @@
 from typing import Any
 
 from bonejax.core.declaration import Scalar
-from bonejax.core.part import State, Terms, Values
+from bonejax.core.terms import State, Terms, Values
 
 BONE = {
     "TGFb": ("pM", "TGF-β"),

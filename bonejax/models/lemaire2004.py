@@ -1,9 +1,10 @@
 """Lemaire et al. (2004), J Theor Biol 229:293."""
 
+import dataclasses
 from typing import ClassVar
 
 from bonejax.core.declaration import Scalar, parameter
-from bonejax.core.part import Terms, Values
+from bonejax.core.terms import Terms, Values
 from bonejax.models.cells import BONE
 from bonejax.models.settled import SettledModel
 
@@ -21,6 +22,7 @@ class Lemaire2004(SettledModel):
     '9.127528e-04'
     """
 
+    _: dataclasses.KW_ONLY
     Cs: Scalar = parameter(5e-3, "pM", "osteoclasts for half TGF-β occupancy", above=0)
     D_A: Scalar = parameter(0.7, "1/day", "greatest rate of osteoclast apoptosis", above=0)
     dB: Scalar = parameter(0.7, "1/day", "greatest rate of OBp maturation", above=0)

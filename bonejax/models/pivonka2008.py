@@ -1,9 +1,10 @@
 """Pivonka et al. (2008), Bone 43:249."""
 
+import dataclasses
 from typing import ClassVar
 
 from bonejax.core.declaration import Scalar, parameter
-from bonejax.core.part import Terms, Values
+from bonejax.core.terms import Terms, Values
 from bonejax.models.binding import act, opg, rep
 from bonejax.models.settled import SettledModel
 
@@ -21,6 +22,7 @@ class Pivonka2008(SettledModel):
     '8.069635e-04'
     """
 
+    _: dataclasses.KW_ONLY
     D_OBu: Scalar = parameter(7e-4, "pM/day", "greatest commitment to OBp", above=0)
     D_OCp: Scalar = parameter(2.1e-3, "pM/day", "greatest maturation of OCp", above=0)
     D_OBp: Scalar = parameter(

@@ -1,16 +1,16 @@
 """The 2012 model, with what trials in postmenopausal women demand of it."""
 
+import dataclasses
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
 
-from bonejax.core.declaration import Scalar, parameter
-from bonejax.core.part import State, Terms, Values, declarations
+from bonejax.core.declaration import Scalar, declarations, parameter
+from bonejax.core.terms import State, Terms, Values
+from bonejax.models.anabolic_signal import SIGNAL_STATES, signal_rates
 from bonejax.models.binding import act
 from bonejax.models.buenzli2012 import Buenzli2012
 from bonejax.models.fitted import FITTED
-
-_HOURS = 24.0
 
 
 def _fitted(name: str, unit: str, meaning: str, **rules: Any) -> Any:
@@ -38,6 +38,7 @@ class Postmenopausal(Buenzli2012):
     (True, True)
     """
 
+    _: dataclasses.KW_ONLY
     nu: Scalar = _refitted("nu")
     OBp_bar: Scalar = _refitted("OBp_bar")
     A_OCa: Scalar = _refitted("A_OCa")
@@ -83,9 +84,7 @@ class Postmenopausal(Buenzli2012):
         """The 2012 model's states, the pool, the signal's three steps, and the hip's two."""
         return super().states() | {
             "pool": State(1.0, "1", "pre-osteoclasts, as a ratio to OCp"),
-            "Runx2": State(10.0, "1", "Runx2 in osteoblasts"),
-            "CREB": State(10.0, "1", "CREB in osteoblasts"),
-            "Bcl2": State(100.0, "1", "Bcl-2 in osteoblasts"),
+            **SIGNAL_STATES,
             "hip_volume": State(
                 1.0, "1", "the hip's bone volume, over baseline", kind="accumulator"
             ),
@@ -99,7 +98,7 @@ class Postmenopausal(Buenzli2012):
         drain = flow["recruited"] / normal_flow["recruited"]
         flow["recruited"] *= y["pool"]
         # Each effect of the signal is taken relative to its small effect at baseline.
-        signal, resting = self._anabolic(y["Bcl2"]), self._anabolic(100.0)
+        signal, resting = self._anabolic(y["Bcl2"]), self._anabolic(SIGNAL_STATES["Bcl2"].initial)
         flow["committed"] *= (1 + self.PTH_commitment * signal) / (
             1 + self.PTH_commitment * resting
         )
@@ -118,7 +117,7 @@ class Postmenopausal(Buenzli2012):
             "OBa": cells.rates["OBa"] + flow["woken"],
             "BV_change": gained,
             "pool": self.k_pool * (1 - y["pool"] * (1 - self.g_pool + self.g_pool * drain)),
-            **_signal_rates(y, (signals["PTH"] + u["PTH_agonist"]) / normal["PTH"]),
+            **signal_rates(y, (signals["PTH"] + u["PTH_agonist"]) / normal["PTH"]),
             "hip_volume": hip * gained,
             "mineral": self.k_mineral * (1 - y["mineral"])
             - hip * self.k_form * self.OBa_bar * diluted,
@@ -136,14 +135,3 @@ class Postmenopausal(Buenzli2012):
         # A smooth positive part: the original's switch has no gradient, and a bare power is NaN.
         excess = (Bcl2 - 90 + jnp.sqrt((Bcl2 - 90) ** 2 + 4)) / 2
         return act(jnp.exp(self.Bcl2_hill * jnp.log(excess / self.Bcl2_half)))
-
-
-def _signal_rates(y: Values, P: Scalar) -> dict[str, Scalar]:
-    """PTH, at `P` times its baseline, degrades Runx2 quickly and raises CREB slowly."""
-    degraded = 0.125 + 5 * act(P / (5 / 0.568 - 1))
-    raised = 10 * (0.5 + 3.39745 * act(P / (3.39745 / 0.5 - 1)))
-    return {
-        "Runx2": _HOURS * (6.93 - degraded * y["Runx2"]),
-        "CREB": _HOURS * 0.00279513 * (raised - y["CREB"]),
-        "Bcl2": _HOURS * 0.693 * (y["Runx2"] * y["CREB"] - y["Bcl2"]),
-    }

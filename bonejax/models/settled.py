@@ -1,10 +1,11 @@
 """What the two earlier models share: they start at rest, and are scaled to the same turnover."""
 
+import dataclasses
 from typing import Any, ClassVar
 
 from bonejax.core.declaration import Scalar, parameter
 from bonejax.core.model import Model
-from bonejax.core.part import Terms, Values
+from bonejax.core.terms import Terms, Values
 from bonejax.models.cells import BONE, balance, cell_states
 
 
@@ -15,6 +16,7 @@ class SettledModel(Model):
     is bonejax's convention, so that the three models can be compared.
     """
 
+    _: dataclasses.KW_ONLY
     turnover: Scalar = parameter(0.02, "%/day", "resorption and formation at rest", at_least=0)
     OBp_bar: Scalar = parameter(None, "pM", "density of pre-osteoblasts at rest", above=0)
     OBa_bar: Scalar = parameter(None, "pM", "density of osteoblasts at rest", above=0)

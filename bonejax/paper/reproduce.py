@@ -6,7 +6,7 @@ import matplotlib.style
 import pandas as pd
 
 from bonejax.io import files
-from bonejax.io.datasets import write_table
+from bonejax.io.csv_files import write_table
 from bonejax.paper import figure2, figure3, figure4, figure5, figure6
 from bonejax.paper.canvas import SETTINGS
 from bonejax.paper.claims import Claim

@@ -17,7 +17,7 @@ _BESIDE = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
 
 
 def trajectory(
-    run: Run | xr.Dataset, ax: Axes | None = None, *, observe: str | Sequence[str] | None = None
+    run: Run | xr.Dataset, /, ax: Axes | None = None, *, observe: str | Sequence[str] | None = None
 ) -> Axes:
     """Plot observables against time. A batch of runs gets a line for each.
 

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 _MARKERS = "os^Dv"
 
 
-def residuals(best: "Fit", ax: Axes | None = None) -> Axes:
+def residuals(best: "Fit", /, ax: Axes | None = None) -> Axes:
     """Plot each residual, in sigmas, against time. About 95 % should lie in the grey band."""
     rows, beside, ax = rows_of(best), ax is None, style.axes(ax)
     ax.axhspan(-1.96, 1.96, color=style.GREY, alpha=0.12, linewidth=0)
@@ -37,7 +37,7 @@ def residuals(best: "Fit", ax: Axes | None = None) -> Axes:
     return ax
 
 
-def waterfall(best: "Fit", ax: Axes | None = None) -> Axes:
+def waterfall(best: "Fit", /, ax: Axes | None = None) -> Axes:
     """Plot where each start ended, the best first. A level stretch is one optimum found often."""
     starts, ax = require_fit(best).starts, style.axes(ax)
     excess = (starts["objective"] - starts["objective"].min()).to_numpy()
@@ -59,7 +59,7 @@ def waterfall(best: "Fit", ax: Axes | None = None) -> Axes:
     return ax
 
 
-def profile(found: xr.Dataset, ax: Axes | None = None) -> Axes:
+def profile(found: xr.Dataset, /, ax: Axes | None = None) -> Axes:
     """Plot what `Fit.profile` returned, with its threshold and its interval."""
     if not (isinstance(found, xr.Dataset) and "delta" in found and "interval" in found.attrs):
         raise InputError(

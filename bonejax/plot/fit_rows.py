@@ -1,5 +1,6 @@
 """Which of a fit's rows to draw, and where along the horizontal axis."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -7,9 +8,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from bonejax.core.layout import resolve
 from bonejax.errors import InputError, unknown
 from bonejax.plot import style
+from bonejax.plot.selection import named
 
 if TYPE_CHECKING:
     from bonejax.fitting.result import Fit
@@ -19,18 +20,18 @@ _MOST_NAMES = 12
 
 
 def rows_of(
-    best: "Fit", observable: str | None = None, condition: str | None = None
+    best: "Fit", observe: str | Sequence[str] | None = None, condition: str | None = None
 ) -> pd.DataFrame:
-    """A fit's residuals and limits, for one observable or condition if it is named."""
+    """A fit's residuals and limits, for some observables or one condition if they are named."""
     table = require_fit(best)._problem.table
     rows = best.residuals.join(table[["low", "high", "log", "target"]])
     if condition is not None:
         if condition not in (known := list(rows["condition"].unique())):
             raise unknown("condition", condition, filter(None, known))
         rows = rows[rows["condition"] == condition]
-    if observable is not None:
-        name = resolve(observable, list(rows["observable"].unique()), "fitted observable")
-        rows = rows[rows["observable"] == name]
+    if observe is not None:
+        names = named(observe, list(rows["observable"].unique()), "fitted observable")
+        rows = rows[rows["observable"].isin(names)]
     return rows
 
 
@@ -65,9 +66,10 @@ def place(ax: Axes, rows: pd.DataFrame) -> pd.DataFrame:
     x = rows.groupby(["observable", "target", "condition", "entry"], sort=False).ngroup()
     firsts = rows[~x.duplicated()]
     if len(firsts) <= _MOST_NAMES:
+        several = rows["target"][rows["entry"] > 0].unique()
         names = [
-            f"{row.condition or ('at rest' if row.target < 0 else 'target')}"
-            + f" [{row.entry}]" * int((rows["target"] == row.target).sum() > 1 and row.target >= 0)
+            (row.condition or ("at rest" if row.target < 0 else "target"))
+            + (f" [{row.entry}]" if row.target in several else "")
             for row in firsts.itertuples()
         ]
         slant: dict[str, Any] = {"rotation": 30, "ha": "right"} if len(names) > 5 else {}

@@ -1,5 +1,6 @@
 """A fit's data, with the fitted curves and their bands."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,9 +20,10 @@ _FITTED: dict[str, Any] = {"marker": "_", "markersize": 22, "linestyle": ""}
 
 def fit(
     best: "Fit",
+    /,
     ax: Axes | None = None,
     *,
-    observable: str | None = None,
+    observe: str | Sequence[str] | None = None,
     condition: str | None = None,
 ) -> Axes:
     """Plot the data, one sigma either side, with the fitted curve and its 95 % band.
@@ -33,7 +35,7 @@ def fit(
         best: What `fit` returned.
         ax: Where to draw. Several observables are each divided by their peak, which the legend
             gives. By default, a new figure with a panel for each observable.
-        observable: The only observable or target to draw.
+        observe: The observables or targets to draw. By default, all of them.
         condition: The only condition to draw.
 
     Returns:
@@ -41,7 +43,7 @@ def fit(
     """
     from bonejax.fitting import bands  # noqa: PLC0415 - slow, and other plots do not need it
 
-    rows = rows_of(best, observable, condition)
+    rows = rows_of(best, observe, condition)
     names, conditions = list(rows["observable"].unique()), list(rows["condition"].unique())
     given = None if ax is None else style.axes(ax)
     days = np.linspace(0, max(rows["time"][np.isfinite(rows["time"])], default=0) or 1, _DAYS)

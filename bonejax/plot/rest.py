@@ -16,6 +16,7 @@ _USUAL = ("OBp", "OBa", "OCa", "resorption", "formation")
 
 def steady_state(
     rest: SteadyState | xr.Dataset,
+    /,
     ax: Axes | None = None,
     *,
     observe: str | Sequence[str] | None = None,

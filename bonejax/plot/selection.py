@@ -5,8 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from bonejax.core.layout import resolve
-from bonejax.errors import InputError
+from bonejax.errors import InputError, resolve
 from bonejax.plot.style import label, unit_of, with_unit
 
 Group = list[xr.DataArray]
@@ -16,19 +15,32 @@ _FEW = 6
 _WIDE = 100.0
 
 
+def named(
+    observe: str | Sequence[str], known: Sequence[str], kind: str = "observable"
+) -> list[str]:
+    """The full names for one name or several, each once."""
+    asked = [observe] if isinstance(observe, str) else observe
+    if not (names := list(dict.fromkeys(resolve(name, known, kind) for name in asked))):
+        raise InputError(f"There is nothing to plot. Choose from: {', '.join(known)}.")
+    return names
+
+
 def choose(data: xr.Dataset, observe: str | Sequence[str] | None, usual: Sequence[str]) -> Group:
     """The observables asked for. By default all of a few, else the usual ones, else the first."""
     known = [str(name) for name in data.data_vars if name != "status"]
-    if observe is not None:
-        asked = [observe] if isinstance(observe, str) else observe
-        names = [resolve(name, known) for name in asked]
-    elif len(known) > _FEW and len(present := [name for name in usual if name in known]) > 1:
-        names = present
-    else:
-        names = known[:_FEW]  # a result lists its states first
-    if not names:
-        raise InputError(f"There is nothing to plot. The observables are: {', '.join(known)}.")
-    return [data[name] for name in dict.fromkeys(names)]
+    if observe is None:
+        present = [name for name in usual if name in known]
+        # A result lists its states first.
+        observe = present if len(known) > _FEW and len(present) > 1 else known[:_FEW]
+    return [data[name] for name in named(observe, known)]
+
+
+def only(observe: str | None, known: Sequence[str]) -> str:
+    """The one name that a plot draws: by default, the first."""
+    first, *others = named(known[:1] if observe is None else observe, known, "output")
+    if others:
+        raise InputError(f"This plot draws one output at a time. Give one, as observe={first!r}.")
+    return first
 
 
 def by_unit(variables: Group) -> list[Group]:

@@ -4,38 +4,40 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
+from bonejax.analysis.arguments import whole
 from bonejax.errors import InputError
 from bonejax.plot import style
-
-# What can be drawn, in the order in which it ranks the parameters.
-_MEASURES = {
-    "elasticity": "elasticity",
-    "ST": "total index",
-    "S1": "first-order index",
-    "mu_star": "mean size of effect",
-    "ST_bound": "bound on the total index",
-}
+from bonejax.plot.selection import only
+from bonejax.sensitivity.results import MEASURES, importance
 
 
-def sensitivity(result: xr.Dataset, ax: Axes | None = None, *, top: int | None = None) -> Axes:
-    """Draw the parameters that matter most: by default 15 as bars, or 7 as lines.
+def sensitivity(
+    result: xr.Dataset,
+    /,
+    ax: Axes | None = None,
+    *,
+    observe: str | None = None,
+    top: int | None = None,
+) -> Axes:
+    """Draw the `top` parameters that matter most: by default 15 as bars, or 7 as lines.
 
     Elasticities give a tornado chart, and indices give bars with their intervals. For a time
-    course, either is drawn over time. Choose one of several outputs with `result.sel(output=...)`.
+    course, either is drawn over time. Of several outputs, it draws `observe`, or else the first.
     """
-    names = [name for name in _MEASURES if isinstance(result, xr.Dataset) and name in result]
+    names = [name for name in MEASURES if isinstance(result, xr.Dataset) and name in result]
     if not names:
         raise InputError(f"This plot takes the result of a sensitivity verb, not {result!r:.60}.")
-    result = result.squeeze(
-        [dim for dim, n in result.sizes.items() if n == 1 and dim != "parameter"]
-    )
+    if "output" in result.coords:
+        name = only(observe, np.ravel(result["output"]).tolist())
+        result = result.sel(output=name) if "output" in result.dims else result
+    result = result.squeeze([d for d, n in result.sizes.items() if n == 1 and d != "parameter"])
     others = [dim for dim in result[names[0]].dims if dim != "parameter"]
-    if len(others) > 1 or "output" in others:
+    if len(others) > 1:
         raise InputError(
             f"Choose one value of {others[0]!r} first, with result.sel({others[0]}=...)."
         )
-    size = abs(result[names[0]]).fillna(-1).max(others).values
-    order = np.argsort(-size, kind="stable")[: top or (7 if others else 15)]
+    size, usual = importance(result).values, 7 if others else 15
+    order = np.argsort(-size, kind="stable")[: usual if top is None else whole("top", top, 1)]
     if size.max() < 0:
         raise InputError(
             "There is nothing to draw: the output is zero or constant. See its derivative."
@@ -58,7 +60,7 @@ def _bars(ax: Axes, result: xr.Dataset, names: list[str]) -> None:
         )
         offset = (k + 0.5) * height - 0.4
         bars = ax.barh(places + offset, values, height, color=colour)
-        bars.set_label(_MEASURES[name])
+        bars.set_label(MEASURES[name])
         if conf is not None:
             ax.errorbar(
                 values, places + offset, xerr=conf.values, fmt="none", color="black", lw=0.8
@@ -66,7 +68,7 @@ def _bars(ax: Axes, result: xr.Dataset, names: list[str]) -> None:
     ax.set_yticks(places, result["parameter"].values, **style.PLAIN)
     ax.set_ylim(len(places) - 0.4, -0.6)
     ax.axvline(0, color="black", lw=0.6)
-    style.label_axes(ax, "share of the variance" if len(names) > 1 else _MEASURES[names[0]])
+    style.label_axes(ax, "share of the variance" if len(names) > 1 else MEASURES[names[0]])
     if len(names) > 1:
         ax.legend(frameon=False, loc="lower right")
 
@@ -80,5 +82,5 @@ def _over_time(ax: Axes, result: xr.Dataset, name: str, along: str) -> None:
             ax.fill_between(
                 x, one[name] - conf, one[name] + conf, color=style.colour(k), alpha=0.2, lw=0
             )
-    style.label_axes(ax, style.label(x), _MEASURES[name])
+    style.label_axes(ax, style.label(x), MEASURES[name])
     style.legend(ax, loc="upper left", bbox_to_anchor=(1, 1))

@@ -8,13 +8,13 @@ from matplotlib import colors
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
-from bonejax.core.layout import resolve
 from bonejax.errors import InputError
 from bonejax.plot import style
+from bonejax.plot.selection import only
 
 
-def sweep(result: xr.Dataset, ax: Axes | None = None, *, variable: str | None = None) -> Axes:
-    """Draw one variable of a sweep, by default the first, in the way that its shape suggests.
+def sweep(result: xr.Dataset, /, ax: Axes | None = None, *, observe: str | None = None) -> Axes:
+    """Draw the variable that `observe` names, or else the first, as its shape suggests.
 
     One swept parameter gives a line, or a line for each value if the variable is a time course.
     Two give a contour map, in which failed points are grey. An ensemble of time courses gives
@@ -23,9 +23,7 @@ def sweep(result: xr.Dataset, ax: Axes | None = None, *, variable: str | None = 
     if not isinstance(result, xr.Dataset) or "status" not in result:
         raise InputError(f"This plot takes the dataset of a sweep, not {result!r:.60}.")
     names = [str(name) for name in result.data_vars if name != "status"]
-    values = result[
-        names[0] if variable is None else resolve(variable, names, "variable")
-    ].squeeze()
+    values = result[only(observe, names)].squeeze()
     swept = [dim for dim in values.dims if dim in result["status"].dims]
     inner = [dim for dim in values.dims if dim not in swept]
     if not swept or len(inner) > 1 or (len(swept) > 2 and not inner):
@@ -89,7 +87,7 @@ def _bands(ax: Axes, values: xr.DataArray, swept: list[Any], along: Any) -> None
         ax.fill_between(
             x, low, high, color=style.BLUE, alpha=alpha, lw=0, label=f"{share} % of runs"
         )
-    failed = f", without {len(rows) - len(solved):,} that failed" * (len(solved) < len(rows))
+    failed = f", without {len(rows) - len(solved):,} that failed" if len(solved) < len(rows) else ""
     ax.plot(
         x, np.median(solved, axis=0), color=style.BLUE, label=f"median of {len(solved):,}{failed}"
     )

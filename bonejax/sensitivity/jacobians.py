@@ -16,16 +16,15 @@ def differentiate(
     output: Output, scenario: Scenario, names: Sequence[str]
 ) -> tuple[list[jax.Array], list[Sequence[jax.Array]], jax.Array, Labels]:
     """The output's arrays, each one's derivative in each name, the status, and the labels."""
-    found: list[Labels] = []
 
     def at(values: Sequence[jax.Array]) -> tuple[list[jax.Array], Any]:
         changed = scenario.replace(dict(zip(names, values, strict=True)))
         arrays, status, labels = evaluate(output, changed)
-        found.append(labels)
-        return arrays, (arrays, status)
+        return arrays, (arrays, status, labels)
 
     values = [scenario[name] for name in names]
     outputs = sum(array.size for array in jax.eval_shape(at, values)[0])
     backwards = _REVERSE_COST * outputs < sum(value.size for value in values)
-    slopes, (arrays, status) = (jax.jacrev if backwards else jax.jacfwd)(at, has_aux=True)(values)
-    return arrays, slopes, status, found[0]
+    jacobian = jax.jacrev if backwards else jax.jacfwd
+    slopes, (arrays, status, labels) = jacobian(at, has_aux=True)(values)
+    return arrays, slopes, status, labels

@@ -8,10 +8,14 @@ import xarray as xr
 from bonejax.analysis import machine
 from bonejax.analysis.design import POINT
 from bonejax.analysis.outputs import Output
-from bonejax.analysis.sampling import parse_ranges, unit_sample
+from bonejax.analysis.running import Running
+from bonejax.analysis.sampling import unit_sample
 from bonejax.core.model import Model
 from bonejax.core.scenario import Scenario
-from bonejax.sensitivity import shared
+from bonejax.io.files import PathLike
+from bonejax.sensitivity.estimates import half_width, is_constant
+from bonejax.sensitivity.results import stacked
+from bonejax.sensitivity.study import Study
 
 
 def sobol(
@@ -24,6 +28,7 @@ def sobol(
     rebalance: bool = True,
     seed: int = 0,
     level: float = 0.95,
+    out: PathLike | None = None,
     executor: Any = None,
     chunk_size: int | None = None,
     progress: bool | None = None,
@@ -40,6 +45,7 @@ def sobol(
         rebalance: As for `elasticities`.
         seed: The seed that scrambles the sequence.
         level: The confidence of the intervals.
+        out: A `.nc`, `.csv` or `.zarr` file to write the result to.
         executor: As for `sweep`, and so are `chunk_size` and `progress`.
 
     Returns:
@@ -53,32 +59,25 @@ def sobol(
     >>> found["ST"].values.round(2).tolist()
     [0.8, 0.2]
     """
-    scenario = shared.held(scenario, rebalance)
-    shared.check_level(level)
-    spans = parse_ranges(scenario, ranges)
-    p = len(spans)
+    running = Running(executor, chunk_size, progress)
+    study = Study(scenario, ranges, rebalance, seed, level, out, running)
+    p = len(study.ranges)
     a, b = np.hsplit(unit_sample("sobol", n, 2 * p, seed), 2)
     # Each base point gives A, B, A with each column in turn from B, and perhaps the reverse.
     swaps = np.eye(p, dtype=bool)
-    from_b = np.vstack([np.zeros(p, bool), np.ones(p, bool), swaps, *[~swaps] * second_order])
+    crossed = [swaps, ~swaps] if second_order else [swaps]
+    from_b = np.vstack([np.zeros(p, bool), np.ones(p, bool), *crossed])
     machine.require_memory(24 * a.size * len(from_b), "The design", "Use a smaller n.")
     unit = np.where(from_b, b[:, None], a[:, None]).reshape(-1, p)
-    result = shared.sampled(
-        output, scenario, spans, unit, shared.Running(executor, chunk_size, progress)
-    )
-    like = shared.stacked(result.data_vars).transpose(POINT, ...)
+    result = study.sample(output, unit)
+    like = stacked(result.data_vars).transpose(POINT, ...)
     f = like.values.reshape(len(a), len(from_b), *like.shape[1:])
     base = f[:, :2].reshape(-1, *like.shape[1:])
-    constant, mean, variance = shared.is_constant(base), base.mean(axis=0), base.var(axis=0)
+    constant, mean, variance = is_constant(base), base.mean(axis=0), base.var(axis=0)
     standard = (f - mean) / np.sqrt(np.where(constant, np.nan, variance))
-    arrays = {
-        **_indices(standard, p, level),
-        "mean": mean,
-        "variance": variance,
-        "constant": constant,
-    }
-    notes = {"n": len(a), "seed": seed, "level": level, "rebalance": int(rebalance)}
-    return shared.labelled(arrays, like, spans, result.attrs | notes)
+    arrays = _indices(standard, p, level) | {"mean": mean, "variance": variance}
+    arrays["constant"] = constant
+    return study.result(arrays, like, result.attrs | {"n": len(a)})
 
 
 def _indices(f: np.ndarray, p: int, level: float) -> dict[str, np.ndarray]:
@@ -92,7 +91,7 @@ def _indices(f: np.ndarray, p: int, level: float) -> dict[str, np.ndarray]:
     def estimate(terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         # An index is a ratio to the variance, so the variance's own error counts too.
         index = terms.mean(axis=0)
-        return index, shared.half_width(terms - index * (a**2 + b**2) / 2, level)
+        return index, half_width(terms - index * (a**2 + b**2) / 2, level)
 
     first = b * (ab - a)
     found = {"S1": estimate(first), "ST": estimate((a - ab) ** 2 / 2)}

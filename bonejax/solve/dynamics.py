@@ -8,8 +8,10 @@ import jax.numpy as jnp
 
 from bonejax.core import assembly
 from bonejax.core.layout import layout
-from bonejax.core.part import DENSITY_FLOOR, Terms, in_range
-from bonejax.core.scenario import Scenario, is_valid, prepared
+from bonejax.core.rules import in_range
+from bonejax.core.scenario import Scenario, prepared
+from bonejax.core.terms import DENSITY_FLOOR, Terms
+from bonejax.core.validity import is_valid
 from bonejax.numerics.equilibrium import Autonomous
 from bonejax.numerics.linear import Vector, every
 from bonejax.numerics.system import Event, Sizes, System

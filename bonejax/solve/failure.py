@@ -10,8 +10,9 @@ import numpy as np
 from jax import lax
 
 from bonejax.core import assembly
-from bonejax.core.declaration import is_traced
-from bonejax.core.scenario import Scenario, check_values
+from bonejax.core.arrays import is_traced
+from bonejax.core.scenario import Scenario
+from bonejax.core.validity import check_values
 from bonejax.errors import SolveError
 from bonejax.numerics.linear import select
 from bonejax.numerics.partial import split_tangents

@@ -1,12 +1,14 @@
 """Results as labelled datasets."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from bonejax.core.declaration import is_traced
+from bonejax.core.arrays import is_traced
 from bonejax.errors import InputError
+from bonejax.solve.angle import pth_angle
 from bonejax.solve.results import Result, Run
 from bonejax.status import Status
 
@@ -23,22 +25,36 @@ def attributes(unit: str, meaning: str) -> dict[str, str]:
     return {key: text for key, text in (("units", unit), ("long_name", meaning)) if text}
 
 
+class KnownOutput(NamedTuple):
+    """One of our own verbs that gives a bare array."""
+
+    function: Callable[..., Any]
+    attrs: dict[str, str]
+
+
+# A command, a dataset and a saved fit all know these by name.
+OUTPUTS = {"pth_angle": KnownOutput(pth_angle, attributes("degree", "PTH angle"))}
+
+
+def known_name(output: Callable[..., Any]) -> str | None:
+    """An output's name, if it is one of `OUTPUTS`."""
+    return next((name for name, known in OUTPUTS.items() if known.function is output), None)
+
+
 def result_dataset(result: Result) -> xr.Dataset:
     """A result as a dataset. Any axes that `vmap` added are `batch`, `batch_1` and so on."""
     if is_traced(result.status):
         raise InputError("A traced result has no values to label. Convert it outside jit or vmap.")
-    batch = ["batch" + f"_{i}" * (i > 0) for i in range(result.status.ndim)]
+    batch = [f"batch_{i}" if i else "batch" for i in range(result.status.ndim)]
     dims, coords = list(batch), dict[str, Any]()
     if isinstance(result, Run):
         times = np.asarray(result.times)
         first = times[(0,) * len(batch)]
         dims += ["time"] * first.ndim
-        shared = bool(np.all(times == first))
-        coords["time" if shared else "day"] = (
-            (dims[len(batch) :], first, TIME_ATTRIBUTES)
-            if shared
-            else (dims, times, TIME_ATTRIBUTES)
-        )
+        if np.all(times == first):
+            coords["time"] = (dims[len(batch) :], first, TIME_ATTRIBUTES)
+        else:
+            coords["day"] = (dims, times, TIME_ATTRIBUTES)
     variables: dict[str, Any] = {
         label: (dims, np.asarray(result[label]), attributes(observable.unit, observable.meaning))
         for label, observable in result._columns

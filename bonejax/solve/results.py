@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bonejax.core.declaration import is_traced
-from bonejax.core.layout import Layout, Observable, resolve
-from bonejax.errors import InputError
+from bonejax.core.arrays import is_traced
+from bonejax.core.layout import Layout, Observable
+from bonejax.errors import InputError, resolve
 from bonejax.status import Status
 
 if TYPE_CHECKING:

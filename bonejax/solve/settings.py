@@ -2,6 +2,7 @@
 
 import functools
 import numbers
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import diffrax
@@ -43,21 +44,18 @@ def settings(
             f"method = {method!r:.80} cannot be used. Give 'fused', 'kvaerno5', or an adaptive "
             "Diffrax solver such as diffrax.Tsit5()."
         )
-    rules = (
-        ("rtol", rtol, "a number from 1e-14 to 0.1", lambda x: 1e-14 <= x <= 0.1),
-        ("atol", atol, "a number from 0 to 1", lambda x: 0 <= x <= 1),
-        (
-            "max_steps",
-            max_steps,
-            "a whole number from 1 to 1e8",
-            lambda x: 1 <= x <= 1e8 and x % 1 == 0,
-        ),
-    )
-    for name, value, need, holds in rules:
-        optional = value is None and name != "rtol"
-        if not (optional or (isinstance(value, numbers.Real) and holds(value))):
-            raise InputError(f"{name} = {value!r} is not allowed: it must be {need}.")
+    _require("rtol", rtol, "a number from 1e-14 to 0.1", lambda x: 1e-14 <= x <= 0.1)
+    if atol is not None:
+        _require("atol", atol, "a number from 0 to 1", lambda x: 0 <= x <= 1)
+    if max_steps is not None:
+        need = "a whole number from 1 to 1e8"
+        _require("max_steps", max_steps, need, lambda x: 1 <= x <= 1e8 and x % 1 == 0)
     return _settings(method, rtol, atol, max_steps and int(max_steps))
+
+
+def _require(name: str, value: Any, need: str, holds: Callable[[Any], bool]) -> None:
+    if not (isinstance(value, numbers.Real) and holds(value)):
+        raise InputError(f"{name} = {value!r} is not allowed: it must be {need}.")
 
 
 @functools.lru_cache(maxsize=64)

@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bonejax.core.declaration import is_traced, numbers
+from bonejax.core.arrays import is_traced, numbers
 from bonejax.core.layout import layout
 from bonejax.core.model import Model
-from bonejax.core.scenario import INITIAL, Scenario, as_scenario
+from bonejax.core.names import INITIAL
+from bonejax.core.scenario import Scenario, as_scenario
 from bonejax.errors import InputError
 from bonejax.numerics.control import Limits
 from bonejax.numerics.derivatives import solve

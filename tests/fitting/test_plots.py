@@ -46,7 +46,7 @@ def test_targets_alone_get_a_panel_each_or_share_one():
     targets = [bj.Target(p.line, p.LINE, 0.4), bj.Target(lambda s: s["k"], below=2)]
     best = bj.fit(Decay(), targets, free=p.WIDE)
     assert [ax.get_ylabel() for ax in bj.plot.fit(best).figure.axes] == ["line", "output"]
-    alone = bj.plot.fit(best, observable="line")
+    alone = bj.plot.fit(best, observe="line")
     assert (alone.get_ylabel(), alone.get_legend()) == ("line", None)
     assert bj.plot.fit(best, pyplot.subplots()[1]).get_ylabel() == "relative to peak"
     drawn = np.concatenate([line.get_ydata() for line in bj.plot.residuals(best).lines[1:]])
@@ -72,6 +72,6 @@ def test_refusals():
         with pytest.raises(bj.InputError, match="This plot takes"):
             plot(best.values)
     with pytest.raises(bj.InputError, match="Did you mean 'line'"):
-        bj.plot.fit(best, observable="lines")
+        bj.plot.fit(best, observe="lines")
     with pytest.raises(bj.InputError, match="Unknown condition"):
         bj.plot.fit(best, condition="treated")

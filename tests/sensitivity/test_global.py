@@ -7,7 +7,7 @@ from scipy import stats
 
 import bonejax as bj
 from bonejax.analysis.sampling import unit_sample
-from bonejax.sensitivity import shared
+from bonejax.sensitivity.study import Study
 from tests.analysis.functions import Knobs, ishigami, mixed
 
 CIRCLE = dict.fromkeys("abc", (-np.pi, np.pi))
@@ -72,8 +72,8 @@ def test_an_interval_is_as_wide_as_the_scatter_of_random_samples(monkeypatch):
 
 
 def test_morris_agrees_with_salib(monkeypatch):
-    seen, sampled = [], shared.sampled
-    monkeypatch.setattr(shared, "sampled", lambda *a: seen.append(a[3]) or sampled(*a))
+    seen, sample = [], Study.sample
+    monkeypatch.setattr(Study, "sample", lambda *a: seen.append(a[2]) or sample(*a))
     ours = bj.morris(ishigami, Knobs(), ranges=CIRCLE, n=50)
     values = np.array(ishigami(dict(zip("abc", (seen[0] * 2 * np.pi - np.pi).T, strict=True))))
     theirs = salib_morris.analyze(

@@ -6,13 +6,15 @@ import jax
 import numpy as np
 
 from bonejax.core import assembly
-from bonejax.core.declaration import is_traced
+from bonejax.core.arrays import is_traced
 from bonejax.core.layout import layout
 from bonejax.core.model import Model
-from bonejax.core.scenario import INITIAL, Scenario, as_scenario, declaration, derived, prepared
+from bonejax.core.names import INITIAL, declaration, derived
+from bonejax.core.scenario import Scenario, as_scenario, prepared
 from bonejax.errors import InputError
-from bonejax.io.formulas import Writer, formulas
-from bonejax.io.sbml_document import Document, sbml_id
+from bonejax.io.sbml.document import Document, sbml_id
+from bonejax.io.sbml.formulas import formulas
+from bonejax.io.sbml.writer import Writer
 
 
 def to_sbml(scenario: Scenario | Model) -> str:

@@ -1,6 +1,5 @@
 """A traced JAX function as formulas in SBML's infix notation."""
 
-import collections
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
@@ -13,25 +12,15 @@ from bonejax.errors import InputError
 from bonejax.numerics.program import Operation, Program
 
 _SAME = ("exp", "sqrt", "abs", "sin", "cos", "tan", "sinh", "cosh", "tanh", "floor", "ceil")
+_INVERSES = ("asin", "acos", "atan", "asinh", "acosh", "atanh")
 _INFIX = {
     **{"add": "+", "add_any": "+", "sub": "-", "mul": "*", "div": "/", "pow": "^"},
-    **{
-        "lt": "<",
-        "le": "<=",
-        "gt": ">",
-        "ge": ">=",
-        "eq": "==",
-        "ne": "!=",
-        "and": "&&",
-        "or": "||",
-    },
+    **{"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="},
+    **{"and": "&&", "or": "||"},
 }
 _TEMPLATES = {
     **{name: name + "({0})" for name in _SAME},
-    **{
-        name: "arc" + name[1:] + "({0})"
-        for name in ("asin", "acos", "atan", "asinh", "acosh", "atanh")
-    },
+    **{name: "arc" + name[1:] + "({0})" for name in _INVERSES},
     **{name: "({0} " + sign + " {1})" for name, sign in _INFIX.items()},
     "neg": "(-{0})",
     "not": "(!{0})",
@@ -129,35 +118,3 @@ def _apply(operation: Operation, operands: list[np.ndarray], truth: bool) -> Seq
         f"The operation {name!r} cannot be exported to SBML. Write that equation with arithmetic, "
         "comparisons, jnp.where and elementary functions."
     )
-
-
-class Writer:
-    """Writes nodes as text. A named node is written once, and by its name everywhere else."""
-
-    def __init__(self, named: dict[str, Node], others: Sequence[Node]) -> None:
-        self._names: dict[Node, str] = {}
-        for name, node in named.items():
-            if node.children:
-                self._names.setdefault(node, name)
-        uses: collections.Counter[Node] = collections.Counter()
-        queue = [*named.values(), *others]
-        for node in queue:
-            uses[node] += 1
-            if uses[node] == 1:
-                queue += [
-                    c
-                    for i, c in enumerate(node.children)
-                    for _ in range(node.template.count(f"{{{i}}}"))
-                ]
-        # A part that is used twice gets a name too, or formulas could double in size at each level.
-        repeated = (
-            n for n, count in uses.items() if count > 1 and not n.truth and n not in self._names
-        )
-        self.shared = {f"_term{i}": n for i, n in enumerate(n for n in repeated if n.children)}
-        self._names.update({node: name for name, node in self.shared.items()})
-
-    def text(self, node: Node, defining: str = "") -> str:
-        """A node's formula, for the definition of a name or for any other use."""
-        if self._names.get(node, defining) != defining:
-            return self._names[node]
-        return node.template.format(*map(self.text, node.children))

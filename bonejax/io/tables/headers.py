@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from bonejax.errors import InputError, unknown
-from bonejax.io.sheets import tidy
+from bonejax.io.tables.sheets import tidy
 
 DAYS = {
     name: days

@@ -6,10 +6,12 @@ from collections.abc import Mapping, Sequence
 import pandas as pd
 
 from bonejax.errors import InputError
-from bonejax.io import files, headers
-from bonejax.io.headers import key
-from bonejax.io.reader import Reader
-from bonejax.io.sheets import read_sheet
+from bonejax.io import files
+from bonejax.io.tables import headers
+from bonejax.io.tables.headers import key
+from bonejax.io.tables.reader import Reader
+from bonejax.io.tables.sources import read_sheet
+from bonejax.io.tables.times import days
 
 _LOG = logging.getLogger("bonejax")
 _NEED = "a time column and one more. Name that column time, or map it with the columns option."
@@ -77,7 +79,7 @@ def read_measurements(
 
     frame = pd.concat([part for part in parts if not part.empty])
     rows = frame.index.to_numpy()
-    frame.insert(0, "time", reader.days(rows, time_unit, time_origin, drop_earlier))
+    frame.insert(0, "time", days(reader, rows, time_unit, time_origin, drop_earlier))
     frame["condition"] = reader.conditions(rows)
     earlier = frame["time"].to_numpy() < 0
     if earlier.all():

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from cyclopts import Parameter
 
-from bonejax_cli.options import ScenarioName, Settings
+from bonejax_cli.options import Rtol, ScenarioName, Settings
 
 Repeated = list[str] | None
 
@@ -21,7 +21,9 @@ def fit(
     noise: Repeated = None,
     starts: int = 1,
     seed: int = 0,
+    steps: int | None = None,
     polish: int = 200,
+    rtol: Rtol = None,
     profile: Annotated[bool, Parameter(negative="--no-profile")] = True,
     settings: Settings = None,
     out: Path | None = None,
@@ -47,7 +49,8 @@ def fit(
         noise: log or linear, or OBSERVABLE=log.
         starts: The number of starts.
         seed: The seed that places them.
-        polish: The most Levenberg-Marquardt steps.
+        steps: The steps of Adam that each start begins with.
+        polish: The most Levenberg-Marquardt steps that follow.
         profile: With --out, also profile each parameter.
         out: A folder for fit.json, the fitted scenario and the plots.
         column: HEADER=NAME, to say what a column holds.
@@ -62,7 +65,8 @@ def fit(
     """
     import bonejax as bj
     from bonejax.io.files import require_folder
-    from bonejax_cli import parsing
+    from bonejax.solve.settings import RTOL
+    from bonejax_cli import outputs, parsing, scenarios
 
     options: dict[str, Any] = {
         "columns": dict(parsing.pairs("--column", column, "average=value")),
@@ -77,9 +81,9 @@ def fit(
     }
     bounds = parsing.spans("--free", free, "nu=0:0.9")
     priors = parsing.spans("--prior", prior, "nu=0.5:0.1")
-    targets = [parsing.target(text) for text in target or ()]
+    targets = [outputs.target(text) for text in target or ()]
     tables = [bj.read_measurements(path, **options) for path in data]
-    subject = _scenarios(scenario, condition, settings, tables)
+    subject = scenarios.by_condition(scenario, condition, settings, tables)
     if out is not None:
         require_folder(out)
     best = bj.fit(
@@ -88,7 +92,9 @@ def fit(
         free=bounds,
         noise=_noise(noise),
         priors=priors,
+        steps=steps,
         polish=polish,
+        rtol=RTOL if rtol is None else rtol,
         starts=starts,
         seed=seed,
     )
@@ -104,26 +110,6 @@ def _noise(texts: Repeated) -> Any:
     if texts and len(texts) == 1 and "=" not in texts[0]:
         return texts[0]
     return dict(parsing.pairs("--noise", texts, "CTX=log"))
-
-
-def _scenarios(name: str, conditions: Repeated, settings: Repeated, tables: list[Any]) -> Any:
-    """One scenario, or one for each condition. A setting goes to each that has its parameter."""
-    from bonejax_cli import parsing, printing
-
-    named = dict(parsing.pairs("--condition", conditions, "treated=drug.toml"))
-    if not named:
-        return parsing.scenario(name, settings)
-    seen = {condition for table in tables for condition in table["condition"]}
-    others = sorted(c for c in seen if c.casefold() not in map(str.casefold, named))
-    if others:
-        printing.say(f"Using {name} for the conditions {', '.join(map(repr, others))}")
-    chosen = {
-        c: parsing.scenario(each, None) for c, each in (dict.fromkeys(others, name) | named).items()
-    }
-    for key, value in parsing.changes(settings).items():
-        for c in [c for c in chosen if key in chosen[c]] or chosen:
-            chosen[c] = chosen[c].replace({key: value})
-    return chosen
 
 
 def _write(best: Any, out: Path, profile: bool) -> None:

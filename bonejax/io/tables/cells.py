@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from bonejax.errors import InputError
-from bonejax.io.sheets import Sheet, tidy
+from bonejax.io.tables.sheets import Sheet, tidy
 
 _MISSING = {"", ".", "na", "n/a", "#n/a", "n.a.", "nan", "null", "none", "-", "—"}
 _PLAIN = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.ASCII)

@@ -1,6 +1,5 @@
 """Reading measurements from a sheet, column by column."""
 
-import numbers
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from bonejax.errors import InputError
-from bonejax.io import headers
-from bonejax.io.cells import Numbers, is_missing, is_text
-from bonejax.io.headers import Column, key
-from bonejax.io.sheets import Sheet, tidy
+from bonejax.io.tables import headers
+from bonejax.io.tables.cells import Numbers, is_missing, is_text
+from bonejax.io.tables.headers import Column, key
+from bonejax.io.tables.sheets import Sheet, tidy
 
 
 class Reader:
@@ -158,43 +157,6 @@ class Reader:
         if not np.all(blank := names == ""):
             self.refuse(rows, column, blank, "other rows have a condition. Give this one its own.")
         return names
-
-    def days(self, rows: np.ndarray, unit: str | None, origin: float, drop: bool) -> np.ndarray:
-        """The times of some rows, in days from the origin."""
-        if not isinstance(origin, numbers.Real) or not np.isfinite(origin):
-            raise InputError(f"The time origin {origin!r} is not allowed. Give a finite number.")
-        times = self.numbers.column(self.time, rows.tolist()) - origin
-        self.refuse(rows, self.time, np.isnan(times), "a value needs its time. Fill it in.")
-        if not drop:
-            remedy = "Move the origin, or drop earlier rows."
-            problem = f"the time {{}} is negative, or before the origin. {remedy}"
-            self.refuse(rows, self.time, times < 0, problem)
-        if unit is not None:
-            return times * headers.days_in(unit, self.sheet.source)
-        lengths = self.unit_lengths(rows)
-        if origin and np.ptp(lengths):
-            raise InputError(
-                f"{self.sheet.source} mixes units of time, so the origin {origin:g} is ambiguous. "
-                "Give every time in one unit."
-            )
-        return times * lengths
-
-    def unit_lengths(self, rows: np.ndarray) -> np.ndarray:
-        """The days in each row's unit of time, on which all that states one must agree."""
-        where = f"{self.sheet.source}, column {self.sheet.header[self.time]!r}"
-        units = filter(None, (self.columns[self.time].detail, self.unit_below))
-        stated = [headers.days_in(unit, where) for unit in units]
-        if len(set(stated)) > 1:
-            raise InputError(f"{where}: the row under it has another unit. Correct one of them.")
-        if (column := self.find("time_unit")) is None:
-            return np.full(len(rows), stated[0] if stated else 1.0)
-        names = map(headers.bare_unit, self.text(column, rows))
-        lengths = np.array([headers.DAYS.get(name, np.nan) for name in names])
-        self.refuse(rows, column, np.isnan(lengths), "{} is not a unit of time, such as days.")
-        if stated:
-            problem = "{} is not the unit in the time's header. Correct one of them."
-            self.refuse(rows, column, lengths != stated[0], problem)
-        return lengths
 
     def check_headings(self) -> None:
         """Refuse text between the data, which may say what the rows under it mean."""

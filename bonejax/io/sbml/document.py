@@ -48,9 +48,8 @@ class Document:
         entry.setConstant(value is not None)
         if value is not None:
             entry.setValue(float(value))
-        if note := " ".join(
-            filter(str.isprintable, f"{meaning} {f'({unit})' * (unit not in ('', '1'))}".split())
-        ):
+        words = (meaning if unit in ("", "1") else f"{meaning} ({unit})").split()
+        if note := " ".join(filter(str.isprintable, words)):
             text = xml.sax.saxutils.escape(note)
             entry.setNotes(f'<p xmlns="http://www.w3.org/1999/xhtml">{text}</p>')
         return identifier

@@ -5,9 +5,10 @@ import numpy as np
 from bonejax.core.scenario import Scenario
 from bonejax.errors import InputError, unknown
 from bonejax.io import files
-from bonejax.io.cells import Numbers
-from bonejax.io.headers import key
-from bonejax.io.sheets import read_sheet, tidy
+from bonejax.io.tables.cells import Numbers
+from bonejax.io.tables.headers import key
+from bonejax.io.tables.sheets import tidy
+from bonejax.io.tables.sources import read_sheet
 
 
 def read_points(path: files.PathLike, scenario: Scenario) -> dict[str, np.ndarray]:

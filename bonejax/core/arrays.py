@@ -1,0 +1,54 @@
+"""Users' numbers, of whatever type, as float64 arrays."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bonejax.errors import InputError
+
+
+def is_traced(value: Any) -> bool:
+    """Whether a value belongs to a JAX transformation, and so cannot be looked at."""
+    return isinstance(value, jax.core.Tracer)
+
+
+def numbers(name: str, value: Any) -> Any:
+    """A value as float64: a NumPy array, or a tracer if any of it is traced."""
+    if any(map(is_traced, jax.tree.leaves(value if isinstance(value, list | tuple) else [value]))):
+        return jnp.asarray(value).astype(jnp.float64)
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        array = np.asarray(None)
+    if array.dtype.kind not in "fiu":
+        raise InputError(
+            f"{name} = {value!r:.80} is not a number. Give it as a number, in its unit."
+        )
+    return array.astype(np.float64, copy=False)
+
+
+def as_leaf(name: str, value: Any, many: bool = False) -> jax.Array:
+    """A value as a float64 JAX array, so that its Python type never causes a new compilation."""
+    if type(value) is float or (type(value) is int and abs(value) < 2**63):
+        return _constant(float(value))
+    array = numbers(name, value)
+    if array.ndim > many:
+        shape = "a list of numbers" if many else "one number"
+        raise InputError(
+            f"{name} takes {shape}, not an array of shape {array.shape}. "
+            "To run many values, use sweep or jax.vmap."
+        )
+    return array if is_traced(array) else _on_device(array)
+
+
+def _on_device(array: Any) -> jax.Array:
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(array)
+
+
+@functools.lru_cache(maxsize=1024)
+def _constant(value: float) -> jax.Array:
+    return _on_device(np.array(value + 0.0))

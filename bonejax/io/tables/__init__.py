@@ -1,0 +1,1 @@
+"""Reading users' tables: measurements, and the points of a sweep."""

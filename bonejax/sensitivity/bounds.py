@@ -1,0 +1,83 @@
+"""Bounds on Sobol's total indices, from gradients."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+
+from bonejax.analysis.design import POINT
+from bonejax.analysis.outputs import Output, labels_of
+from bonejax.analysis.ranges import Box
+from bonejax.analysis.running import Running
+from bonejax.analysis.sampling import unit_sample
+from bonejax.core.model import Model
+from bonejax.core.scenario import Scenario
+from bonejax.io.files import PathLike
+from bonejax.sensitivity.estimates import half_width, is_constant
+from bonejax.sensitivity.jacobians import differentiate
+from bonejax.sensitivity.results import stacked
+from bonejax.sensitivity.study import Study
+
+
+def dgsm(
+    output: Output,
+    scenario: Scenario | Model,
+    *,
+    ranges: Any,
+    n: int = 1024,
+    rebalance: bool = True,
+    seed: int = 0,
+    level: float = 0.95,
+    out: PathLike | None = None,
+    executor: Any = None,
+    chunk_size: int | None = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Derivative-based measures, which bound every total index from one gradient at each point.
+
+    The arguments are those of `sobol`. The bound holds for an output that has no jumps.
+
+    Returns:
+        Over `parameter`, `dgsm`, the mean squared derivative for the whole of a range, and
+        `ST_bound`, which is `dgsm / (π² variance)`, with its half interval `ST_bound_conf`.
+        Also the output's `variance`. Where it is `constant`, the bounds are NaN.
+
+    >>> def total(s):
+    ...     return 2 * s["D_OPG"] + s["D_PTH"]
+    >>> found = bj.dgsm(total, bj.Buenzli2012(), ranges={"D_OPG": (1, 2), "D_PTH": (1, 2)})
+    >>> found["ST_bound"].values.round(2).tolist()
+    [0.97, 0.24]
+    """
+    running = Running(executor, chunk_size, progress)
+    study = Study(scenario, ranges, rebalance, seed, level, out, running)
+
+    def with_slopes(scenario: Scenario) -> Any:
+        arrays, slopes, status, _ = differentiate(output, scenario, list(study.ranges))
+        # A list that is drawn as one number moves as one.
+        rows = (
+            jnp.stack([array, *(x.reshape(*array.shape, -1).sum(-1) for x in each)])
+            for array, each in zip(arrays, slopes, strict=True)
+        )
+        return [jnp.where(status == 0, each, jnp.nan) for each in rows]
+
+    unit = unit_sample("sobol", n, len(study.ranges), seed)
+    result = study.sample(with_slopes, unit)
+    labels = labels_of(output, study.scenario)
+    pairs = zip(labels.variables.items(), result.data_vars.values(), strict=True)
+    named = {name: xr.DataArray(x.values, dims=(POINT, "row", *v.dims)) for (name, v), x in pairs}
+    rows = stacked(named).transpose(POINT, "row", ...).assign_coords(labels.coords)
+    like = rows.isel(row=0)
+    squares = (rows.values[:, 1:].T * Box.of(study.ranges.values()).slopes(unit).T).T ** 2
+    constant, variance = is_constant(like.values), like.values.var(axis=0)
+    usable = np.where(constant, np.nan, variance)
+    terms = squares / (np.pi**2 * usable)
+    spread = (like.values - like.values.mean(axis=0)) ** 2 / usable
+    arrays = {
+        "dgsm": squares.mean(axis=0),
+        "ST_bound": (bound := terms.mean(axis=0)),
+        "ST_bound_conf": half_width(terms - bound * spread[:, None], level),
+        "variance": variance,
+        "constant": constant,
+    }
+    return study.result(arrays, like, result.attrs | labels.attrs | {"n": len(unit)})

@@ -1,0 +1,79 @@
+"""What the global verbs share: their arguments, the sweep of their design, and its labels."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bonejax.analysis.arguments import check_level
+from bonejax.analysis.design import POINT, Design
+from bonejax.analysis.outputs import Output
+from bonejax.analysis.running import Running, describe_failures, run_sweep
+from bonejax.analysis.sampling import as_points, parse_ranges
+from bonejax.errors import InputError, SolveError
+from bonejax.io.datasets import destination
+from bonejax.sensitivity.holding import held
+from bonejax.sensitivity.results import PARAMETER, saved
+from bonejax.status import Status
+
+
+class Study:
+    """A scenario, and the ranges over which its parameters vary."""
+
+    def __init__(
+        self,
+        scenario: Any,
+        ranges: Any,
+        rebalance: bool,
+        seed: int,
+        level: float,
+        out: Any,
+        running: Running,
+    ) -> None:
+        check_level(level)
+        self.scenario, self.running = held(scenario, rebalance), running
+        self.ranges = parse_ranges(self.scenario, ranges)
+        self.out = None if out is None else destination(out)
+        self.attrs = {"seed": seed, "level": level, "rebalance": int(rebalance)}
+
+    def sample(self, output: Output, unit: np.ndarray) -> xr.Dataset:
+        """The output at rows of the unit box. Leaving a failure out would bias, so it raises."""
+        points = Design({POINT: as_points(self.ranges, unit)})
+        remedy = "Use a smaller n, or keep fewer observables and times."
+        result, counts = run_sweep(output, self.scenario, points, None, self.running, remedy)
+        if counts[1:].any():
+            raise self._refusal(result, unit, counts)
+        return result.drop_vars(["status", *self.ranges])
+
+    def result(self, arrays: Mapping[str, Any], like: xr.DataArray, attrs: Any) -> xr.Dataset:
+        """A dataset of arrays, each with up to two axes of parameters and then the output's own."""
+        own, names = like.isel({POINT: 0}), list(self.ranges)
+        variables = {
+            name: ((*(PARAMETER, "partner")[: np.ndim(array) - own.ndim], *own.dims), array)
+            for name, array in arrays.items()
+        }
+        sides = zip(("low", "high", "log"), zip(*self.ranges.values(), strict=True), strict=True)
+        coords = {PARAMETER: names, **{side: (PARAMETER, list(x)) for side, x in sides}}
+        result = xr.Dataset(variables, {**coords, **own.coords}, attrs | self.attrs)
+        if "partner" in result.dims:
+            result = result.assign_coords(partner=names)
+        return saved(result, self.out)
+
+    def _refusal(self, result: xr.Dataset, unit: np.ndarray, counts: np.ndarray) -> Exception:
+        failed, status = result["status"].values != 0, Status(int(np.argmax(counts[1:])) + 1)
+        # The parameter whose failures are furthest from being spread over its whole range.
+        spans = np.ptp(unit[failed], axis=0) - np.abs(unit[failed].mean(axis=0) - 0.5)
+        name, span = list(self.ranges.items())[int(np.argmin(spans))]
+        values = result[name].values[failed]
+        cause = (
+            f"They have {name} from {values.min():.4g} to {values.max():.4g}: narrow its range, "
+            f"now {span.low:g} to {span.high:g}."
+        )
+        message = (
+            f"{describe_failures(counts)}, and indices without them would be biased. Mostly, "
+            f"{status.message}. {'Check the scenario itself.' if failed.all() else cause}"
+        )
+        if status is Status.INVALID_PARAMETER:
+            return InputError(message)
+        return SolveError(message, status)

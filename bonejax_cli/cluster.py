@@ -1,0 +1,28 @@
+"""The Dask cluster that `--scheduler` names."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+
+@contextlib.contextmanager
+def connected(address: str | None) -> Iterator[Any]:
+    """A Dask client, if there is an address."""
+    from bonejax.errors import InputError
+    from bonejax.extras import require
+    from bonejax_cli.printing import say
+
+    if address is None:
+        yield None
+        return
+    distributed = require("distributed", "dask")
+    try:
+        client = distributed.Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"Cannot reach a Dask scheduler at {address} ({error}). Is it running?"
+        ) from None
+    with client:
+        if not client.nthreads():
+            say(f"Waiting for workers. Start one with: dask worker {address}")
+        yield client
