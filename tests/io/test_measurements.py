@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import bonejax as bj
-from bonejax.io import sheets
+from bonejax.io.tables import sheets
 
 TRIALS = Path(__file__).resolve().parents[3] / "shared" / "trials"
 LONG = "time,observable,value,sigma\n0,OBp,1.5,0.1\n7,OBa,2.5,0.2\n"
@@ -204,7 +204,7 @@ def test_a_missing_file(tmp_path):
 
 
 def test_too_many_rows_are_refused_unparsed(read, monkeypatch):
-    monkeypatch.delattr(sheets, "_table")
+    monkeypatch.delattr(sheets, "find_header")
     with pytest.raises(bj.InputError, match="limit of 1,000,000 rows"):
         read("time,a\n" + "0,1\n" * 1_001_000)
 

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bonejax as bj
-from bonejax.io import sheets
+from bonejax.io.tables import sheets
 
 CLEAN = "time,observable,value,sigma\n0,Größe,-1.5,0.25\n7,OBa,1250.5,2\n"
 EXPECTED = [[0, "Größe", -1.5, 0.25, ""], [7, "OBa", 1250.5, 2, ""]]
