@@ -1,6 +1,7 @@
 """Runs the examples in the docstrings and the docs as tests, each file in an empty folder."""
 
 import doctest
+import gc
 import os
 import sys
 
@@ -8,11 +9,14 @@ import pytest
 from sybil import Sybil
 from sybil.parsers import markdown, rest
 
-# Set before JAX and Matplotlib load. Two virtual devices stand in for a machine with several.
+from tests import examples
+
+# Set before JAX and Matplotlib load.
 os.environ["MPLBACKEND"] = "Agg"
-os.environ.setdefault("JAX_NUM_CPU_DEVICES", "2")
-# The suite's time is nearly all compilation. The benchmarks check accuracy at full optimisation.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+# The suite's time is nearly all compilation. CI checks the paper at full optimisation too.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+# Tracing makes millions of objects that all stay, so collecting often is wasted.
+gc.set_threshold(100_000, 50, 100)
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -24,6 +28,7 @@ def compilation_cache(tmp_path_factory):
     shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
     folder = os.environ.setdefault("BONEJAX_CACHE", str(shared / "compiled"))
     jax.config.update("jax_compilation_cache_dir", folder)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
 @pytest.fixture(autouse=True)
@@ -48,12 +53,16 @@ def with_bonejax(namespace):
 
 docstrings = Sybil(
     [rest.DocTestParser(doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)],
-    patterns=["bonejax/*.py", "bonejax/*/*.py"],
+    patterns=["bonejax/*.py", "bonejax/*/*.py", "bonejax/*/*/*.py"],
     setup=with_bonejax,
     fixtures=["empty_folder"],
 )
 pages = Sybil(
-    [markdown.PythonCodeBlockParser(doctest_optionflags=doctest.ELLIPSIS), markdown.SkipParser()],
+    [
+        markdown.PythonCodeBlockParser(doctest_optionflags=doctest.ELLIPSIS),
+        markdown.CodeBlockParser("sh", examples.shell),
+        markdown.CodeBlockParser("toml", examples.toml),
+    ],
     patterns=["README.md", "docs/*.md"],
     fixtures=["empty_folder"],
 )

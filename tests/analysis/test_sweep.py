@@ -1,3 +1,9 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -79,19 +85,24 @@ def test_a_variable_that_the_output_reads_may_change():
     assert bj.sweep(scaled, Knobs(), grid={"a": [1]})["scaled"] == 3
 
 
-def test_every_device_takes_a_share(monkeypatch):
-    used, call = set(), batches.Batches._run
+def test_a_model_that_no_file_can_hold_is_still_swept():
+    class Shaped(Knobs):
+        shape: object = eqx.field(static=True, default=np.square)
 
-    def spy(self, *arguments):
-        results = call(self, *arguments)
-        used.update(results[0].devices())
-        return results
+    result = bj.sweep(lambda s: s.model.shape(3.0) * s["a"], Shaped(), grid={"a": [1, 2]})
+    assert result["output"].values.tolist() == [9, 18]
+    assert result.scenario.startswith("# Scenario(Shaped(")
 
-    monkeypatch.setattr(batches.Batches, "_run", spy)
-    a = np.arange(20_000.0)
-    np.testing.assert_array_equal(bj.sweep(mixed, Knobs(), grid={"a": a})["sum"], a + 20)
-    assert used == set(jax.local_devices())
-    assert len(used) > 1
+
+def test_every_device_takes_a_share():
+    """In a new process, because JAX counts its devices once. Two virtual ones stand in."""
+    subprocess.run(
+        [sys.executable, "-m", "tests.analysis.two_devices"],
+        cwd=Path(__file__).parents[2],
+        env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"},
+        check=True,
+        timeout=120,
+    )
 
 
 def test_it_lowers_for_cuda_without_a_host_callback():

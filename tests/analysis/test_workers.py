@@ -8,6 +8,7 @@ import xarray as xr
 
 import bonejax as bj
 from bonejax.analysis.stores import ZarrStore
+from bonejax.analysis.workers import Workers
 from bonejax_cli import main
 
 distributed = pytest.importorskip("distributed")
@@ -58,6 +59,11 @@ def test_a_forking_pool_is_refused_before_it_hangs():
     pool = ProcessPoolExecutor(1, multiprocessing.get_context("fork"))
     with pool, pytest.raises(bj.InputError, match="spawn"):
         bj.sweep(output(), MODEL, grid=GRID, executor=pool)
+
+
+def test_a_pools_size_is_read():
+    """It comes from a private attribute, which a later Python may drop."""
+    assert Workers(ThreadPoolExecutor(3)).count == 3
 
 
 def test_a_dask_worker_may_die(client, tmp_path, monkeypatch):

@@ -1,3 +1,4 @@
+import sys
 from pathlib import Path
 
 import pytest
@@ -56,3 +57,10 @@ def test_bad_input_exits_2_with_one_line(command, line, message):
     status, printed, errors = command(line)
     assert (status, printed, errors.count("\n")) == (2, "", 1)
     assert message in errors
+
+
+def test_a_cluster_without_the_extra_gives_its_command(command, monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    status, _, errors = command("sweep healthy --output OBp --vary nu=0,0.5 --scheduler nowhere")
+    assert status == 2
+    assert "pip install 'bonejax[dask]'" in errors

@@ -56,3 +56,9 @@ def test_a_failed_write_keeps_the_old_file(tmp_path):
     with pytest.raises(bj.InputError, match="No space left"):
         half_write()
     assert [(p.name, p.read_text()) for p in tmp_path.iterdir()] == [("kept.txt", "old")]
+
+
+def test_another_programs_file_is_named_as_such(tmp_path):
+    DATASET.to_netcdf(tmp_path / "theirs.nc", engine="h5netcdf")
+    with pytest.raises(bj.InputError, match="bonejax did not write it"):
+        bj.load(tmp_path / "theirs.nc")

@@ -80,3 +80,11 @@ def test_a_huge_file_is_refused(tmp_path):
         file.truncate(10**8)
     with pytest.raises(bj.InputError, match="limit of 10 MB"):
         bj.load(tmp_path / "case.toml")
+
+
+@pytest.mark.parametrize("name", ["Drug", "Intervention"])
+def test_a_base_class_is_no_type(tmp_path, name):
+    text = f'[model]\ntype = "Buenzli2012"\n[interventions.a]\ntype = "{name}"\n'
+    (tmp_path / "case.toml").write_text(text)
+    with pytest.raises(bj.InputError, match=f"Unknown .*'{name}'"):
+        bj.load(tmp_path / "case.toml")

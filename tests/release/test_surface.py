@@ -68,6 +68,13 @@ def test_a_missing_extra_gives_its_command(monkeypatch):
         bj.to_sbml(bj.Buenzli2012())
 
 
+def test_every_experiment_is_run_by_a_test():
+    tests = "".join(path.read_text() for path in (ROOT / "tests/experiments").glob("*.py"))
+    scripts = [path.stem for path in (ROOT / "experiments").glob("*.py")]
+    assert scripts
+    assert [name for name in scripts if f"{name}.main(" not in tests] == []
+
+
 def test_the_api_page_is_what_the_docstrings_say():
     from docs.make_api import page  # noqa: PLC0415
 
