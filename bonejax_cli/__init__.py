@@ -16,6 +16,7 @@ app = cyclopts.App(
     name="bonejax",
     help="Simulate bone remodelling. SCENARIO is a TOML file, or one of healthy, prostate-cancer "
     "and continuous-pth.",
+    help_format="plaintext",  # as Markdown, the text between < and > would vanish
     version=lambda: importlib.metadata.version("bonejax"),
     default_parameter=cyclopts.Parameter(negative=()),
     result_action="return_value",

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, Literal
 
-from bonejax.errors import InputError
+from bonejax.core.arrays import tracing
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,13 +45,8 @@ def trace(function: Callable[..., Any], *examples: Any) -> tuple[Traced, list[An
 def trace_labelled(function: Callable[..., Any], *examples: Any) -> tuple[Traced, list[Any], Any]:
     """As `trace`, for a function that returns its arrays and then their labels."""
     fresh = functools.partial(function)  # JAX would reuse its trace of a function it has seen
-    try:
+    with tracing("An output"):
         closed, (shapes, labels) = jax.make_jaxpr(fresh, return_shape=True)(*examples)
-    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
-        raise InputError(
-            "An output must be a JAX function, and this one needs a parameter's actual value. Use "
-            "jax.numpy in place of numpy, jnp.where in place of if, and no float()."
-        ) from error
     traced = Traced(_key(closed.jaxpr), jax.tree.structure(shapes), closed.jaxpr)
     return traced, list(closed.consts), labels
 

@@ -1,6 +1,8 @@
 """Users' numbers, of whatever type, as float64 arrays."""
 
+import contextlib
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -52,3 +54,20 @@ def _on_device(array: Any) -> jax.Array:
 @functools.lru_cache(maxsize=1024)
 def _constant(value: float) -> jax.Array:
     return _on_device(np.array(value + 0.0))
+
+
+@contextlib.contextmanager
+def tracing(what: str) -> Iterator[None]:
+    """Around the tracing of a user's code: says how to mend what only NumPy or Python can run."""
+    errors = jax.errors
+    try:
+        yield
+    except (
+        errors.ConcretizationTypeError,
+        errors.TracerArrayConversionError,
+        errors.TracerIntegerConversionError,
+    ) as error:
+        raise InputError(
+            f"{what} must be JAX code, and this needs a number's actual value. Use jax.numpy in "
+            "place of numpy or math, jnp.where in place of if, and no float()."
+        ) from error

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from bonejax.core import assembly as equations
+from bonejax.core.arrays import tracing
 from bonejax.core.assembly import Assembly, qualified
 from bonejax.core.consistency import check_changes, check_terms
 from bonejax.core.model import resolved
@@ -48,7 +49,8 @@ def layout(assembly: Assembly) -> Layout:
     structure = jax.tree.structure(assembly)
     if (known := _LAYOUTS.get(structure)) is None:
         found: list[Layout] = []
-        jax.eval_shape(lambda traced: found.append(_trace(traced)), assembly)
+        with tracing("A model or an intervention"):
+            jax.eval_shape(lambda traced: found.append(_trace(traced)), assembly)
         known = _LAYOUTS[structure] = found[0]
     _BY_IDENTITY[id(assembly)] = known
     weakref.finalize(assembly, _BY_IDENTITY.pop, id(assembly), None)

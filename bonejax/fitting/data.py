@@ -56,8 +56,8 @@ def _condition(name: str, scenarios: Scenarios) -> str:
         raise InputError(f"A measurement has no condition. Give one of: {', '.join(scenarios)}.")
     if "" in scenarios:
         raise UnknownName(
-            f"Unknown condition {name!r}. Give a scenario for each condition, by name, or ignore "
-            "that column."
+            f"Unknown condition {name!r}. Give a scenario for each condition, in a dict or with "
+            "--condition NAME=SCENARIO, or ignore that column."
         )
     raise unknown("condition", name, scenarios)
 

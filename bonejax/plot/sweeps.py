@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib import colors
+from matplotlib import colormaps, colors, ticker
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
@@ -98,10 +98,23 @@ def _bands(ax: Axes, values: xr.DataArray, swept: list[Any], along: Any) -> None
 def _map(ax: Axes, values: xr.DataArray) -> None:
     (x, y), z = (values[dim] for dim in values.dims), np.ma.masked_invalid(values.values.T)
     signed = z.count() and z.min() < 0 < z.max()
-    shading: Any = {"cmap": "RdBu", "norm": colors.TwoSlopeNorm(0)} if signed else {"cmap": "GnBu"}
+    # The darkest shades are left out, since they would hide the contours.
+    name, first, last = ("RdBu", 0.15, 0.85) if signed else ("GnBu", 0, 0.75)
+    shades = colors.ListedColormap(colormaps[name](np.linspace(first, last, 256)))
+    norm = colors.TwoSlopeNorm(0) if signed else None
     ax.set(xscale=_scale(x), yscale=_scale(y), facecolor="0.75")
-    mesh = ax.pcolormesh(x, y, z, shading="nearest", rasterized=True, **shading)
+    mesh = ax.pcolormesh(x, y, z, shading="nearest", rasterized=True, cmap=shades, norm=norm)
+    # Each sign has half of the colours, however short its range, so each needs its own levels.
+    levels = np.union1d(_levels(z.min()), _levels(z.max())) if signed else None
     if z.count() and z.min() < z.max():
-        ax.clabel(ax.contour(x, y, z, colors="0.15", linewidths=0.6), fontsize="small")
-    ax.figure.colorbar(mesh, ax=ax).set_label(style.label(values), **style.PLAIN)
+        ax.clabel(
+            ax.contour(x, y, z, levels=levels, colors="0.15", linewidths=0.6), fontsize="small"
+        )
+    ax.figure.colorbar(mesh, ax=ax, ticks=levels).set_label(style.label(values), **style.PLAIN)
     style.label_axes(ax, _label(x), _label(y))
+
+
+def _levels(end: float) -> np.ndarray:
+    """Round values from zero towards an end."""
+    sizes = np.asarray(ticker.MaxNLocator(4, steps=[1, 2, 4, 5, 10]).tick_values(0, abs(end)))
+    return np.sign(end) * sizes[sizes <= abs(end)] + 0.0  # the sum turns -0 into 0

@@ -24,6 +24,10 @@ def test_help_does_not_load_jax():
     assert python(code).split()[-1] == "False"
 
 
+def test_help_shows_its_text_as_written(command):
+    assert "OUTPUT<VALUE" in command("fit --help")[1]
+
+
 def test_import_changes_only_float64_and_tune_respects_the_user(tmp_path):
     code = """
 import os, jax

@@ -43,7 +43,7 @@ def test_errors_name_the_file_row_and_column(tmp_path, text, message):
         ({"data": []}, "nothing to fit"),
         ({"data": p.decay_data()[:2]}, "too few measurements"),
         ({"data": bj.Target(p.line, [1, 2])}, "does not match its output's shape"),
-        ({"data": bj.Target(lambda s: float(s["k"]), 1)}, "must be a JAX function"),
+        ({"data": bj.Target(lambda s: float(s["k"]), 1)}, "must be JAX code"),
     ],
 )
 def test_bad_arguments(options, message):

@@ -158,7 +158,7 @@ def test_what_is_left_out_is_reported(read, caplog):
         ("0,1\ntime,CTX\n2,3", "row 1: there are data above the header"),
         ("time,CTX\n0,1\nTreated\n0,2", "row 3, column 'time': 'Treated' is not a time"),
         ("time,CTX,condition\n0,1,a\n1,2,", "row 3, column 'condition': other rows have"),
-        ("time,CTX,arm\n0,1,a", "row 2, column 'arm': .*map it to condition"),
+        ("time,CTX,arm\n0,1,a", "row 2, column 'arm': .*--column arm=condition"),
         ("time,CTX,SD,P1NP\n0,1,2,3", "column 'SD': .*'CTX sigma'"),
         ("time,CTX,SD,SEM\n0,1,2,3", "'SD' and 'SEM' both hold the sigma"),
         ("time,t,CTX\n0,1,2", "'time' and 't' both hold the time"),
@@ -294,3 +294,11 @@ def test_a_published_wide_table():
         expected = table.loc[origin:, name].dropna()
         np.testing.assert_allclose(found["time"], expected.index - origin)
         np.testing.assert_allclose(found["value"], expected)
+
+
+@pytest.mark.parametrize("header", ["Comment", "notes", "REMARKS"])
+def test_a_column_of_remarks_is_left_out_and_reported(tmp_path, header):
+    (tmp_path / "data.csv").write_text(f"time,CTX,{header}\n0,1,redo\n7,0.5,2\n")
+    data = bj.read_measurements(tmp_path / "data.csv")
+    assert data[["observable", "value"]].to_numpy().tolist() == [["CTX", 1], ["CTX", 0.5]]
+    assert repr(header) in data.attrs["left_out"][0]

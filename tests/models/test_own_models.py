@@ -1,5 +1,7 @@
 """Models as a user would write them."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -48,6 +50,19 @@ def test_growth_is_never_stepped_over():
     model = with_rate(lambda k, t, x, z: 1e9 * (x - 0.9))
     with pytest.raises(bj.SolveError):
         bj.simulate(model, 1.0)
+
+
+@pytest.mark.parametrize(
+    "rate",
+    [
+        lambda k, t, x, z: -x if t > 1 else 0.0,
+        lambda k, t, x, z: np.exp(-x),
+        lambda k, t, x, z: math.exp(-k),
+    ],
+)
+def test_numpy_or_python_in_the_equations_is_explained(rate):
+    with pytest.raises(bj.InputError, match=r"A model .* jax\.numpy in place of numpy or math"):
+        bj.simulate(with_rate(rate), 1.0)
 
 
 def test_sbml_takes_array_code_and_elementary_functions():

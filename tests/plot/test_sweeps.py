@@ -29,6 +29,11 @@ def test_two_parameters_give_a_map_with_failures_masked():
     assert drawn.tolist() == [[1, 2, 4], [2, 3, None]]
 
 
+def test_the_shorter_side_of_a_signed_map_has_its_own_ticks():
+    ax = bj.plot.sweep(swept([[-0.9, 0], [3, 5], [8, 13]], a=A, b=B))
+    assert ax.collections[0].colorbar.get_ticks() == pytest.approx([-0.8, -0.4, 0, 4, 8, 12])
+
+
 def test_a_time_course_gives_a_line_for_each_value():
     (lines,) = bj.plot.sweep(swept(np.outer(A, DAYS), a=A, time=DAYS)).collections
     assert [curve[-1, 1] for curve in lines.get_segments()] == [20, 5, 10]

@@ -37,6 +37,8 @@ _ROLES = {
 }
 _TIME = re.compile(r"(?:time|t)(?: ?[(\[](?P<bracketed>.+)[)\]]|[ _/,]+(?:in[ _])?(?P<word>\w+))")
 _SIGMA = re.compile(r"(?:sigma|sd|se|sem)[ _:]+(.+)|(.+?)[ _]+\(?(?:sigma|sd|se|sem)\)?", re.I)
+# Remarks, and pandas's name for a column that has no header.
+_NO_OBSERVABLE = re.compile(r"(?i:comments?|notes?|remarks?)|Unnamed: \d+")
 
 
 class Column(NamedTuple):
@@ -69,8 +71,7 @@ def classify(name: str) -> Column:
         return Column("sigma", sigma[1] or sigma[2])
     if re.fullmatch(r"(value|measurement) ?[(\[].*[)\]]", lower):
         return Column("value")
-    # This is how pandas names a column that has no header.
-    return Column("other", "" if re.fullmatch(r"Unnamed: \d+", name) else name)
+    return Column("other", "" if _NO_OBSERVABLE.fullmatch(name) else name)
 
 
 def roles(

@@ -1,5 +1,6 @@
 """Reading measurements from a sheet, column by column."""
 
+import shlex
 from collections.abc import Mapping
 from typing import Any
 
@@ -100,8 +101,11 @@ class Reader:
         except InputError as error:
             if self.long or not all(is_text(x) or is_missing(x) for x in self.text(column, rows)):
                 raise
-            remedy = "If the column is no observable, ignore it, or map it to condition."
-            raise InputError(f"{error} {remedy}") from None
+            name = self.sheet.header[column]
+            raise InputError(
+                f"{error} If the column is no observable, ignore it, or map it to condition: "
+                f"columns={{{name!r}: 'condition'}}, or --column {shlex.quote(name)}=condition."
+            ) from None
 
     def series(self, column: int, name: str, renamed: Mapping[str, str | None]) -> pd.DataFrame:
         """The measurements in one column of values, indexed by their position in the sheet."""
