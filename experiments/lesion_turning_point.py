@@ -29,7 +29,9 @@ def main(out, size=200):
         bj.plot.sweep(result, observe=name).figure.savefig(out / f"lesion_{name}.png")
     for alpha in (0, 2, 4):
         row = result["after_a_year"].sel({"cancer.alpha_Wnt": alpha}, method="nearest")
-        print(f"alpha_Wnt = {alpha}: a year's gain from nu = {row['nu'].where(row > 0).min():.2f}")
+        least = row["nu"].where(row > 0).min()
+        gain = "at no nu" if np.isnan(least) else f"from nu = {least:.2f}"
+        print(f"alpha_Wnt = {alpha}: a year's gain {gain}")
     return result
 
 

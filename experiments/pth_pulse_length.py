@@ -28,10 +28,12 @@ def main(out, size=60):
     out.mkdir(parents=True, exist_ok=True)
     figure.savefig(out / "pth_pulse_length.png")
     plt.close(figure)
+    for length, change in zip(days[[0, -1]], result["BV_change"].values[[0, -1]], strict=True):
+        print(f"Over {length:g} days: {change:+.3g} % of bone after a year")
     return result
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("results"))
-    print(main(parser.parse_args().out))
+    main(parser.parse_args().out)

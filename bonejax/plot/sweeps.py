@@ -7,6 +7,7 @@ import xarray as xr
 from matplotlib import colormaps, colors, ticker
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.text import Text
 
 from bonejax.errors import InputError
 from bonejax.plot import style
@@ -107,11 +108,20 @@ def _map(ax: Axes, values: xr.DataArray) -> None:
     # Each sign has half of the colours, however short its range, so each needs its own levels.
     levels = np.union1d(_levels(z.min()), _levels(z.max())) if signed else None
     if z.count() and z.min() < z.max():
-        ax.clabel(
-            ax.contour(x, y, z, levels=levels, colors="0.15", linewidths=0.6), fontsize="small"
-        )
+        contours = ax.contour(x, y, z, levels=levels, colors="0.15", linewidths=0.6)
+        _thin(ax.clabel(contours, fontsize="small"))
     ax.figure.colorbar(mesh, ax=ax, ticks=levels).set_label(style.label(values), **style.PLAIN)
     style.label_axes(ax, _label(x), _label(y))
+
+
+def _thin(labels: list[Text]) -> None:
+    """Hide each label that would cover another, as where contours crowd along a cliff."""
+    shown: list[Any] = []
+    for label in labels:
+        if (box := label.get_window_extent()).count_overlaps(shown):
+            label.set_visible(False)
+        else:
+            shown.append(box)
 
 
 def _levels(end: float) -> np.ndarray:

@@ -34,6 +34,15 @@ def test_the_shorter_side_of_a_signed_map_has_its_own_ticks():
     assert ax.collections[0].colorbar.get_ticks() == pytest.approx([-0.8, -0.4, 0, 4, 8, 12])
 
 
+def test_the_labels_along_a_cliff_do_not_cover_each_other():
+    steps = np.arange(60.0)
+    ax = bj.plot.sweep(swept(np.add.outer(steps > 30, 0 * steps), a=steps, b=steps))
+    ax.figure.draw_without_rendering()
+    boxes = [text.get_window_extent() for text in ax.texts if text.get_visible()]
+    assert 0 < len(boxes) < len(ax.texts)
+    assert [box.count_overlaps(boxes) for box in boxes] == [1] * len(boxes)
+
+
 def test_a_time_course_gives_a_line_for_each_value():
     (lines,) = bj.plot.sweep(swept(np.outer(A, DAYS), a=A, time=DAYS)).collections
     assert [curve[-1, 1] for curve in lines.get_segments()] == [20, 5, 10]

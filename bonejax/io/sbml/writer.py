@@ -3,9 +3,7 @@
 import collections
 from collections.abc import Sequence
 
-from bonejax.io.sbml.formulas import (
-    Node,
-)
+from bonejax.io.sbml.formulas import Node
 
 
 class Writer:
