@@ -134,8 +134,23 @@ def test_points_come_from_a_table_as_people_save_it(tmp_path):
         10.5,
         32,
     ]
-    (tmp_path / "points.csv").write_text("a,b\n1,\n")
-    with pytest.raises(bj.InputError, match="row 2, column 'b'"):
+    (tmp_path / "points.csv").write_text("a,Notes,b\n0.5,checked,1\n")
+    assert bj.sweep(mixed, Knobs(), points=tmp_path / "points.csv")["sum"].item() == 10.5
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("a,b\n1,\n", "row 2, column 'b': the value is missing"),
+        ("a,b\n1,high\n", "'high' is not a number. Write a plain number, or remove the row"),
+        ("a,b\n1,<2\n", "one number for each point"),
+        ('a,b\n0.5,"1,250"\n', "1.250 or 1250. Remove the thousands mark, or add a zero"),
+        ("a,animal\n1,rat\n", "parameter.*'animal'"),
+    ],
+)
+def test_a_bad_table_of_points_gets_a_remedy_that_a_sweep_has(tmp_path, text, message):
+    (tmp_path / "points.csv").write_text(text)
+    with pytest.raises(bj.InputError, match=message):
         bj.sweep(mixed, Knobs(), points=tmp_path / "points.csv")
 
 

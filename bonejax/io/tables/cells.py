@@ -5,7 +5,7 @@ import math
 import numbers
 import re
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -53,23 +53,31 @@ def _marks_shown(cells: Iterable[str]) -> set[str]:
     return marks
 
 
-def _remedy(cell: Any) -> str:
-    if isinstance(cell, datetime.date | datetime.time | datetime.timedelta | np.timedelta64):
-        return "Dates and durations are not read: give a plain number, such as the days elapsed."
-    if _text(cell).startswith(("<", ">", "≤", "≥")):
-        return "A value beyond a detection limit cannot be fitted: give a number, or NA."
-    if _text(cell).startswith("="):
-        return "Open and save the workbook in a spreadsheet program, to calculate it."
-    return "Write a plain number, or NA if there is none."
+class Remedies(NamedTuple):
+    """What a refusal advises, which depends on what the table is for."""
+
+    ambiguous: str
+    text: str
+    limit: str  # for a cell such as <0.05
+
+    def for_cell(self, cell: Any) -> str:
+        """The advice for a cell that is not a number."""
+        if isinstance(cell, datetime.date | datetime.time | datetime.timedelta | np.timedelta64):
+            return "Dates and durations are not read: give a plain number, such as days elapsed."
+        if _text(cell).startswith("="):
+            return "Open and save the workbook in a spreadsheet program, to calculate it."
+        return self.limit if _text(cell).startswith(("<", ">", "≤", "≥")) else self.text
 
 
 class Numbers:
     """Reads a sheet's numbers, with the decimal mark that is given or that the sheet shows."""
 
-    def __init__(self, sheet: Sheet, columns: Iterable[int], decimal: str | None) -> None:
+    def __init__(
+        self, sheet: Sheet, columns: Iterable[int], decimal: str | None, remedies: Remedies
+    ) -> None:
         if decimal not in (None, ".", ","):
             raise InputError(f"decimal = {decimal!r} is not allowed. Give '.' or ','.")
-        self.sheet, self.stated = sheet, decimal is not None
+        self.sheet, self.stated, self.remedies = sheet, decimal is not None, remedies
         cells = (row[i] for i in columns for _, row in sheet.rows if isinstance(row[i], str))
         shown = _marks_shown(cells) or {"," if sheet.delimiter == ";" else "."}
         self.decimal = decimal or (shown.pop() if len(shown) == 1 else None)
@@ -97,10 +105,10 @@ class Numbers:
         if either and either[1] != self.decimal and not self.stated:
             raise ValueError(
                 f"{text!r} is ambiguous: it could be {text.replace(',', '.')} or "
-                f"{text.replace(either[1], '')}. Set the decimal option to '.' or ','."
+                f"{text.replace(either[1], '')}. {self.remedies.ambiguous}"
             )
         if grouped and not (either and either[1] == self.decimal):
             text = text.replace(grouped[1], "")
         if not _is_plain(text):
-            raise ValueError(f"{tidy(cell)!r:.60} is not a number. {_remedy(cell)}")
+            raise ValueError(f"{tidy(cell)!r:.60} is not a number. {self.remedies.for_cell(cell)}")
         return float(text.replace(",", "."))

@@ -37,8 +37,9 @@ _ROLES = {
 }
 _TIME = re.compile(r"(?:time|t)(?: ?[(\[](?P<bracketed>.+)[)\]]|[ _/,]+(?:in[ _])?(?P<word>\w+))")
 _SIGMA = re.compile(r"(?:sigma|sd|se|sem)[ _:]+(.+)|(.+?)[ _]+\(?(?:sigma|sd|se|sem)\)?", re.I)
-# Remarks, and pandas's name for a column that has no header.
-_NO_OBSERVABLE = re.compile(r"(?i:comments?|notes?|remarks?)|Unnamed: \d+")
+REMARKS = re.compile(r"(?i:comments?|notes?|remarks?)")
+# The second is pandas's name for a column that has no header.
+_NO_OBSERVABLE = re.compile(rf"{REMARKS.pattern}|Unnamed: \d+")
 
 
 class Column(NamedTuple):

@@ -5,10 +5,16 @@ import numpy as np
 from bonejax.core.scenario import Scenario
 from bonejax.errors import InputError, unknown
 from bonejax.io import files
-from bonejax.io.tables.cells import Numbers
-from bonejax.io.tables.headers import key
+from bonejax.io.tables.cells import Numbers, Remedies
+from bonejax.io.tables.headers import REMARKS, key
 from bonejax.io.tables.sheets import tidy
 from bonejax.io.tables.sources import read_sheet
+
+_REMEDIES = Remedies(
+    ambiguous="Remove the thousands mark, or add a zero after the decimals.",
+    text="Write a plain number, or remove the row.",
+    limit="Write one number for each point.",
+)
 
 
 def read_points(path: files.PathLike, scenario: Scenario) -> dict[str, np.ndarray]:
@@ -24,18 +30,21 @@ def read_points(path: files.PathLike, scenario: Scenario) -> dict[str, np.ndarra
     if not sheet.rows:
         raise InputError(f"{sheet.source} has no points. Add a row of values under the header.")
     filled = [
-        i for i, h in enumerate(sheet.header) if h or any(tidy(row[i]) for _, row in sheet.rows)
+        i
+        for i, header in enumerate(sheet.header)
+        if (header or any(tidy(row[i]) for _, row in sheet.rows))
+        and (named(header) or not REMARKS.fullmatch(header))
     ]
-    numbers, columns = Numbers(sheet, filled, None), {}
+    numbers, columns = Numbers(sheet, filled, None, _REMEDIES), {}
     for i in filled:
-        values, header = numbers.column(i), sheet.header[i]
-        if not header and np.all(np.diff(values) == 1):
+        header = sheet.header[i]
+        if not header and np.all(np.diff(numbers.column(i)) == 1):
             continue  # row numbers, as pandas and R write them
         if (name := named(header)) is None:
             raise unknown("parameter", header, known, f" in column {i + 1} of {sheet.source}")
         if name in columns:
             raise InputError(f"{sheet.source} has two columns for {name}. Remove one.")
-        if np.isnan(values).any():
+        if np.isnan(values := numbers.column(i)).any():
             row = sheet.rows[int(np.argmax(np.isnan(values)))][0]
             raise sheet.error(row, i, "the value is missing. Fill it in, or remove the row.")
         columns[name] = values

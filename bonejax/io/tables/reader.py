@@ -9,9 +9,15 @@ import pandas as pd
 
 from bonejax.errors import InputError
 from bonejax.io.tables import headers
-from bonejax.io.tables.cells import Numbers, is_missing, is_text
+from bonejax.io.tables.cells import Numbers, Remedies, is_missing, is_text
 from bonejax.io.tables.headers import Column, key
 from bonejax.io.tables.sheets import Sheet, tidy
+
+_REMEDIES = Remedies(
+    ambiguous="Set the decimal option to '.' or ','.",
+    text="Write a plain number, or NA if there is none.",
+    limit="A value beyond a detection limit cannot be fitted: give a number, or NA.",
+)
 
 
 class Reader:
@@ -21,7 +27,7 @@ class Reader:
         self.sheet, self.columns = sheet, columns
         self.long = self.find("observable") is not None or self.find("value") is not None
         numeric = {"time", "value", "sigma"} if self.long else {"time", "other", "sigma"}
-        self.numbers = Numbers(sheet, self.having(*numeric), decimal)
+        self.numbers = Numbers(sheet, self.having(*numeric), decimal, _REMEDIES)
         self.names: set[str] = set()
         self.read: set[int] = set()
         self.used = np.zeros(len(sheet.rows), bool)
