@@ -18,8 +18,10 @@ def shared(name):
 
 def load_sbml(text):
     runner = roadrunner.RoadRunner(text)
-    runner.integrator.relative_tolerance, runner.integrator.absolute_tolerance = 1e-10, 1e-14
-    runner.integrator.maximum_num_steps = 10**6
+    solver = runner.integrator
+    solver.relative_tolerance, solver.maximum_num_steps = 1e-10, 10**6
+    # One for each state: up to 2.10, a single number is scaled by the state, even a cleared drug.
+    solver.absolute_tolerance = [1e-14] * len(solver.getAbsoluteToleranceVector())
     return runner
 
 
