@@ -7,6 +7,7 @@ import xarray as xr
 from matplotlib import colormaps, colors, ticker
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.patches import Patch
 from matplotlib.text import Text
 
 from bonejax.errors import InputError
@@ -109,7 +110,15 @@ def _map(ax: Axes, values: xr.DataArray) -> None:
     levels = np.union1d(_levels(z.min()), _levels(z.max())) if signed else None
     if z.count() and z.min() < z.max():
         contours = ax.contour(x, y, z, levels=levels, colors="0.15", linewidths=0.6)
-        _thin(ax.clabel(contours, fontsize="small"))
+        labels = ax.clabel(contours, fontsize="small")
+        for label in labels:  # whole at the map's edge, and legible over other contours
+            label.set(clip_on=False, bbox={"color": "white", "alpha": 0.85, "pad": 0.5})
+        _thin(labels)
+    if missing := np.ma.count_masked(z):
+        grey = Patch(
+            color=ax.get_facecolor(), label=f"no value at {missing:,} of {z.size:,} points"
+        )
+        ax.legend(handles=[grey], loc="lower left", fontsize="small")
     ax.figure.colorbar(mesh, ax=ax, ticks=levels).set_label(style.label(values), **style.PLAIN)
     style.label_axes(ax, _label(x), _label(y))
 

@@ -25,8 +25,9 @@ def test_one_parameter_gives_a_sorted_line_on_its_own_scale():
 def test_two_parameters_give_a_map_with_failures_masked():
     values = np.add.outer(A, B)
     values[0, 1] = np.nan
-    drawn = bj.plot.sweep(swept(values, a=A, b=B)).collections[0].get_array()
-    assert drawn.tolist() == [[1, 2, 4], [2, 3, None]]
+    ax = bj.plot.sweep(swept(values, a=A, b=B))
+    assert ax.collections[0].get_array().tolist() == [[1, 2, 4], [2, 3, None]]
+    assert ax.get_legend().get_texts()[0].get_text() == "no value at 1 of 6 points"
 
 
 def test_the_shorter_side_of_a_signed_map_has_its_own_ticks():
@@ -40,6 +41,7 @@ def test_the_labels_along_a_cliff_do_not_cover_each_other():
     ax.figure.draw_without_rendering()
     boxes = [text.get_window_extent() for text in ax.texts if text.get_visible()]
     assert 0 < len(boxes) < len(ax.texts)
+    assert not any(text.get_clip_on() for text in ax.texts)  # cut at the edge, 10 would read as 0
     assert [box.count_overlaps(boxes) for box in boxes] == [1] * len(boxes)
 
 
