@@ -11,10 +11,8 @@ from sybil.parsers import markdown, rest
 
 from tests import examples
 
-# Set before JAX and Matplotlib load.
+# Set before Matplotlib loads.
 os.environ["MPLBACKEND"] = "Agg"
-# The suite's time is nearly all compilation. CI checks the paper at full optimisation too.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 # Tracing makes millions of objects that all stay, so collecting often is wasted.
 gc.set_threshold(100_000, 50, 100)
 

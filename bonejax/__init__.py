@@ -20,7 +20,6 @@ from bonejax.models.buenzli2012 import Buenzli2012
 from bonejax.models.lemaire2004 import Lemaire2004
 from bonejax.models.pivonka2008 import Pivonka2008
 from bonejax.models.postmenopausal import Postmenopausal
-from bonejax.numerics.diffrax_solver import FusedKvaerno
 from bonejax.solve.angle import pth_angle
 from bonejax.solve.results import Run, SteadyState
 from bonejax.solve.simulate import simulate
@@ -37,6 +36,7 @@ if TYPE_CHECKING:
     from bonejax.io.sbml.export import to_sbml
     from bonejax.io.tables.measurements import read_measurements
     from bonejax.loading import load
+    from bonejax.numerics.integrator.diffrax_solver import FusedKvaerno
     from bonejax.sensitivity.bounds import dgsm
     from bonejax.sensitivity.local import elasticities
     from bonejax.sensitivity.screening import morris
@@ -44,9 +44,10 @@ if TYPE_CHECKING:
 
 jax.config.update("jax_enable_x64", True)
 
-# These need xarray, pandas or Matplotlib, which take seconds to import, so they load on first use.
+# These need Diffrax, xarray, pandas or Matplotlib, which are slow to import. They load on first use.
 _LAZY = {
     "Fit": "fitting.result",
+    "FusedKvaerno": "numerics.integrator.diffrax_solver",
     "Target": "fitting.target",
     "dgsm": "sensitivity.bounds",
     "elasticities": "sensitivity.local",

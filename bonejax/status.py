@@ -4,6 +4,8 @@ import enum
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jax.typing import ArrayLike
 
 
@@ -66,12 +68,12 @@ _MESSAGES = {
 
 def failing(condition: ArrayLike, status: Status) -> jax.Array:
     """`status` where the condition holds, and success elsewhere."""
-    return jnp.where(condition, jnp.int32(status), jnp.int32(Status.SUCCESS))
+    return lax.select(condition, np.int32(status), np.int32(Status.SUCCESS))
 
 
 def first_failure(*statuses: ArrayLike) -> jax.Array:
     """The first status that is not success, so that a cause hides its consequences."""
     result = jnp.asarray(statuses[-1], jnp.int32)
     for status in reversed(statuses[:-1]):
-        result = jnp.where(status != 0, jnp.asarray(status, jnp.int32), result)
+        result = lax.select(status != 0, jnp.asarray(status, jnp.int32), result)
     return result

@@ -15,7 +15,7 @@ from bonejax.core.arrays import is_traced
 from bonejax.core.scenario import Scenario
 from bonejax.core.validity import is_valid
 from bonejax.errors import InputError
-from bonejax.numerics.linear import every
+from bonejax.numerics.trees import every
 from bonejax.solve.labels import OUTPUTS, TIME_ATTRIBUTES, attributes
 from bonejax.solve.results import Result, Run
 from bonejax.status import Status, failing, first_failure

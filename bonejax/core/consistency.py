@@ -10,7 +10,7 @@ from bonejax.core.assembly import Assembly, qualified
 from bonejax.core.declaration import declarations
 from bonejax.core.part import assigned
 from bonejax.errors import InputError, unknown
-from bonejax.numerics.staging import dependencies
+from bonejax.numerics.kernel.program import dependencies
 
 _KINDS = ("density", "amount", "signed", "accumulator")
 
@@ -35,7 +35,7 @@ def check_terms(states: Any, terms: Any, dosed: list[str]) -> None:
             raise InputError(f"{name} has shape {value.shape}. Give each number its own name.")
 
 
-def check_changes(assembly: Assembly, passed: jax.Array, y: Any) -> None:
+def check_changes(assembly: Assembly, passed: Any, y: Any) -> None:
     """Refuse a change to a parameter that no equation reads, or that places an event."""
     parts, changed = equations.perturbed(assembly, passed)
     flags = {

@@ -4,16 +4,12 @@ import weakref
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 
-from bonejax.core import assembly as equations
-from bonejax.core.arrays import tracing
-from bonejax.core.assembly import Assembly, qualified
-from bonejax.core.consistency import check_changes, check_terms
-from bonejax.core.model import resolved
+from bonejax.core.assembly import Assembly, parts, qualified
+from bonejax.core.equations import traced_equations
+from bonejax.core.terms import SIGNED_KINDS
 from bonejax.errors import InputError
-from bonejax.numerics.program import Program
-from bonejax.numerics.staging import dependencies
+from bonejax.numerics.kernel.primitive import NAME as KERNEL_CALL
 
 
 class Observable(NamedTuple):
@@ -34,7 +30,7 @@ class Layout(NamedTuple):
 
     def signed(self, state: str) -> bool:
         """Whether a state may be negative."""
-        return self.kinds[state] in ("signed", "accumulator")
+        return self.kinds[state] in SIGNED_KINDS
 
 
 _LAYOUTS: dict[Any, Layout] = {}
@@ -48,46 +44,36 @@ def layout(assembly: Assembly) -> Layout:
         return known
     structure = jax.tree.structure(assembly)
     if (known := _LAYOUTS.get(structure)) is None:
-        found: list[Layout] = []
-        with tracing("A model or an intervention"):
-            jax.eval_shape(lambda traced: found.append(_trace(traced)), assembly)
-        known = _LAYOUTS[structure] = found[0]
+        known = _LAYOUTS[structure] = _read_layout(assembly)
     _BY_IDENTITY[id(assembly)] = known
     weakref.finalize(assembly, _BY_IDENTITY.pop, id(assembly), None)
     return known
 
 
-def _trace(assembly: Assembly) -> Layout:
-    states = equations.states(assembly)
-    passed = jnp.ones(len(equations.switches(assembly)), bool)
-    y = {name: state.initial for name, state in states.items()}
-    terms = equations.evaluate(assembly, passed, jnp.zeros(()), y)
-    check_terms(states, terms, [dose.state for dose in equations.doses(assembly)])
-
-    def outputs(values: Any) -> list[jax.Array]:
-        terms = equations.evaluate(
-            assembly, passed, jnp.zeros(()), dict(zip(y, values, strict=True))
-        )
-        return [*(terms.rates[name] for name in y), *terms.observed.values()]
-
-    accumulators = {i for i, state in enumerate(states.values()) if state.kind == "accumulator"}
-    reads = dependencies(outputs, list(y.values()))
+def _read_layout(assembly: Assembly) -> Layout:
+    equations = traced_equations(assembly)
+    states, reads = equations.states, equations.program.dependencies()
+    # The states are the last of the program's inputs.
+    first = len(equations.program.inputs) - len(states)
+    accumulators = {
+        position: name
+        for position, (name, state) in enumerate(states.items(), start=first)
+        if state.kind == "accumulator"
+    }
     observables = {}
-    for (name, state), read in zip(states.items(), reads, strict=False):
+    for (name, state), read in zip(states.items(), reads.rates, strict=True):
         observables[name] = Observable(name, state.unit, state.meaning, state.kind == "accumulator")
-        if read & accumulators and state.kind != "accumulator":
+        if (fed_back := read.intersection(accumulators)) and state.kind != "accumulator":
             raise InputError(
-                f"The rate of {name} depends on {list(y)[min(read & accumulators)]}, but an "
+                f"The rate of {name} depends on {accumulators[min(fed_back)]}, but an "
                 "accumulator may not feed back. Declare that state with another kind."
             )
-    parts = equations.parts(assembly)
-    notes = {qualified(o, n): note for o, p in parts.items() for n, note in p.observables.items()}
-    for name, read in zip(terms.observed, reads[len(y) :], strict=True):
+    owners = parts(assembly)
+    notes = {qualified(o, n): note for o, p in owners.items() for n, note in p.observables.items()}
+    for name, read in zip(equations.observed, reads.observed, strict=True):
         unit, meaning = notes.get(name, ("", ""))
-        observables[name] = Observable(name, unit, meaning, bool(read & accumulators))
-    check_changes(assembly, passed, y)
-    by_owner = sorted(observables, key=lambda name: list(parts).index(name.rpartition(".")[0]))
-    deriving = Program(resolved, assembly.model).operations
-    settles = any(operation.name == "custom_vmap_call" for operation in deriving)
+        observables[name] = Observable(name, unit, meaning, not read.isdisjoint(accumulators))
+    by_owner = sorted(observables, key=lambda name: list(owners).index(name.rpartition(".")[0]))
+    settles = any(operation.name == KERNEL_CALL for operation in equations.program.operations)
     kinds: dict[str, str] = {name: state.kind for name, state in states.items()}
     return Layout(kinds, {name: observables[name] for name in by_owner}, settles)

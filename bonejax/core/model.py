@@ -40,8 +40,15 @@ class Model(Part):
         It is for `derive`, in a model that starts at a steady state with no formula. Their rates
         may not depend on a derived parameter or on another state. It is NaN if there is none.
         """
-        blank = {n: jnp.ones(()) for n, d in declarations(type(self)).items() if d.derived}
-        return dict(zip(guess, settled(assigned(self, blank), tuple(guess.items())), strict=True))
+        blank = with_placeholders(self, keep_given=False)
+        return dict(zip(guess, settled(blank, tuple(guess.items())), strict=True))
+
+
+def with_placeholders(model: Model, keep_given: bool = True) -> Model:
+    """The model with ones for its derived parameters, for work that their values do not affect."""
+    derived = [name for name, each in declarations(type(model)).items() if each.derived]
+    replaced = [name for name in derived if not keep_given or getattr(model, name) is None]
+    return assigned(model, dict.fromkeys(replaced, jnp.ones(())))
 
 
 def resolved(model: Model) -> Model:

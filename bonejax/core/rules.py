@@ -10,7 +10,7 @@ import numpy as np
 from bonejax.core.arrays import is_traced
 from bonejax.core.declaration import Rule, declarations
 from bonejax.errors import InputError
-from bonejax.numerics.linear import every
+from bonejax.numerics.trees import every
 
 _FINITE = Rule("finite", lambda x, _: abs(x) < np.inf, 0)
 _A_NUMBER = Rule("a number or positive infinity", lambda x, _: x > -np.inf, 0)

@@ -3,45 +3,38 @@
 import functools
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 
 from bonejax.core.terms import DENSITY_FLOOR
-from bonejax.numerics.equilibrium import Autonomous, equilibrium, root
-from bonejax.numerics.linear import Vector, select
-from bonejax.numerics.system import Sizes
+from bonejax.numerics.autodiff.failure import stop_gradient_if_failed
+from bonejax.numerics.integrator.steady import find_root, root
+from bonejax.numerics.integrator.system import Equations, Evaluation, Scalars, System
 
 Guess = tuple[tuple[str, float], ...]
 
 
-class _Alone(Autonomous):
-    """Some of a model's states, without any input."""
+@functools.partial(jax.jit, static_argnums=1)
+def settled(model: Any, guess: Guess) -> Scalars:
+    """The stable state that the guessed ones relax to without any input, or NaN."""
+    leaves, structure = jax.tree.flatten(model)
+    types = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+    system = System(_equations(structure, types, guess), leaves)
+    y, status = find_root(jax.lax.stop_gradient(system), jnp.int32(0))
+    y = root(stop_gradient_if_failed(status != 0, system), y)
+    return [jnp.where(status == 0, x, jnp.nan) for x in y]
 
-    model: Any
-    guess: Guess = eqx.field(static=True)
 
-    def initial(self) -> Vector:
-        return tuple(jnp.float64(value) for _, value in self.guess)
+@functools.lru_cache(maxsize=64)
+def _equations(structure: Any, types: tuple[Any, ...], guess: Guess) -> Equations:
+    names = [name for name, _ in guess]
 
-    def rates(self, y: Vector) -> Vector:
-        names, model, zero = [name for name, _ in self.guess], self.model, jnp.zeros(())
+    def evaluate(leaves: Any, passed: Scalars, t: jax.Array, y: Scalars) -> Evaluation:
+        model, zero = jax.tree.unflatten(structure, leaves), jnp.zeros(())
         values = dict.fromkeys(model.states(), zero) | dict(zip(names, y, strict=True))
         rates = model.equations(zero, values, dict.fromkeys(model.inputs, 0.0)).rates
-        return tuple(rates[name] for name in names)
+        start = [jnp.float64(value) for _, value in guess]
+        slopes = [jnp.asarray(rates[name], float) for name in names]
+        return Evaluation(start, start, slopes, [], jnp.int32(0))
 
-    def fault(self, passed: jax.Array, t: jax.Array, y: Vector) -> jax.Array:
-        return jnp.int32(0)
-
-    def sizes(self) -> Sizes:
-        return Sizes(self.initial(), (DENSITY_FLOOR,) * len(self.guess), (False,) * len(self.guess))
-
-
-@functools.partial(jax.jit, static_argnums=1)
-def settled(model: Any, guess: Guess) -> Vector:
-    """The stable state that the guessed ones relax to, or NaN."""
-    alone = _Alone(model, guess)
-    still = jax.lax.stop_gradient(alone)
-    y, status = equilibrium(None, still, jnp.int32(0))
-    y = root(select(status == 0, alone, still), y)
-    return tuple(jnp.where(status == 0, x, jnp.nan) for x in y)
+    return Equations.trace(evaluate, types, 0, [DENSITY_FLOOR] * len(names), [False] * len(names))

@@ -10,6 +10,8 @@ Values = Mapping[str, Any]
 NOTHING: Values = MappingProxyType({})
 # A density can regrow from far below normal, and its relative error then grows with it.
 DENSITY_FLOOR = 1e-12
+# The kinds of state that may be negative.
+SIGNED_KINDS = ("signed", "accumulator")
 
 
 class State(NamedTuple):

@@ -11,7 +11,7 @@ from bonejax.core.names import INITIAL
 from bonejax.core.rules import check, in_range
 from bonejax.core.scenario import Scenario
 from bonejax.errors import InputError
-from bonejax.numerics.linear import every
+from bonejax.numerics.trees import every
 
 
 def is_valid(scenario: Scenario) -> jax.Array:

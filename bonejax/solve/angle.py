@@ -7,10 +7,12 @@ from bonejax.core.layout import layout
 from bonejax.core.model import Model
 from bonejax.core.scenario import Scenario, as_scenario
 from bonejax.errors import InputError
-from bonejax.numerics.equilibrium import root
-from bonejax.solve.dynamics import Rest
-from bonejax.solve.failure import blanked, raise_if_failed
-from bonejax.solve.steady import NO_STEADY_STATE, find_rest
+from bonejax.numerics.autodiff.failure import nan_if_failed
+from bonejax.numerics.integrator.steady import observed_at_root, root
+from bonejax.numerics.integrator.system import Scalars
+from bonejax.solve.dynamics import steady_state_system
+from bonejax.solve.failure import raise_if_failed
+from bonejax.solve.steady import NO_STEADY_STATE, find_steady_state
 
 
 def pth_angle(scenario: Scenario | Model) -> jax.Array:
@@ -37,13 +39,12 @@ def pth_angle(scenario: Scenario | Model) -> jax.Array:
 
 @jax.jit
 def _angle(scenario: Scenario) -> tuple[jax.Array, jax.Array]:
-    solvable, found, status = find_rest(scenario)
+    solvable, found, status = find_steady_state(scenario)
 
-    def turnover(supply: jax.Array) -> tuple[jax.Array, jax.Array]:
-        rest = Rest(solvable, {"PTH": supply})
-        observed = rest.terms(root(rest, found)).observed
-        return observed["formation"], observed["resorption"]
+    def turnover(supply: jax.Array) -> Scalars:
+        system = steady_state_system(solvable, ("formation", "resorption"), {"PTH": supply})
+        return observed_at_root(system, root(system, found))
 
     _, (formation, resorption) = jax.jvp(turnover, (jnp.zeros(()),), (jnp.ones(()),))
     angle = jnp.degrees(jnp.arctan2(formation, resorption)) - 45
-    return blanked(status != 0, [angle], scenario)[0], status
+    return nan_if_failed(status != 0, [angle], scenario)[0], status

@@ -1,101 +1,31 @@
 """A scenario as the solvers see it: through time, and under its final inputs."""
 
-from collections.abc import Iterable
+import functools
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from bonejax.core import assembly
-from bonejax.core.layout import layout
-from bonejax.core.rules import in_range
+from bonejax.core.equations import TracedEquations, traced_equations
 from bonejax.core.scenario import Scenario, prepared
-from bonejax.core.terms import DENSITY_FLOOR, Terms
+from bonejax.core.terms import DENSITY_FLOOR, SIGNED_KINDS
 from bonejax.core.validity import is_valid
-from bonejax.numerics.equilibrium import Autonomous
-from bonejax.numerics.linear import Vector, every
-from bonejax.numerics.system import Event, Sizes, System
+from bonejax.numerics.autodiff.failure import stop_gradient_if_failed
+from bonejax.numerics.integrator.system import Doses, Equations, Evaluation, Scalars, System
+from bonejax.numerics.kernel.primitive import Table
+from bonejax.numerics.trees import every
 from bonejax.status import Status, failing, first_failure
 
 # "Infinity", in days. It is finite so that a product with it keeps its derivative.
 FOREVER = 1e12
+# Later days still, at no simple ratio, so that neither a drift nor a cycle looks constant.
+_LATER = (FOREVER + 0.382, 1.618 * FOREVER + 3.1, 2.718 * FOREVER + 47.77)
 
 
-class Course(System):
-    """A scenario through time. Its events are its switches, and then its doses."""
-
-    scenario: Scenario
-
-    def terms(self, passed: jax.Array, t: jax.Array, y: Vector) -> Terms:
-        """The equations, with the states among the observed."""
-        return _terms(self.scenario, passed, t, dict(zip(self._names(), y, strict=True)), {})
-
-    def initial(self) -> Vector:
-        return tuple(assembly.initial_values(self.scenario).values())
-
-    def events(self) -> jax.Array:
-        days = [dose.days for dose in assembly.doses(self.scenario)]
-        return jnp.concatenate([jnp.array(assembly.switches(self.scenario), float), *days])
-
-    def field(self, passed: jax.Array, t: jax.Array, y: Vector) -> Vector:
-        rates = self.terms(passed, t, y).rates
-        return tuple(rates[name] for name in self._names())
-
-    def jump(self, event: Event, y: Vector) -> Vector:
-        values = dict(zip(self._names(), y, strict=True))
-        first = len(assembly.switches(self.scenario))
-        for state, _, amounts in assembly.doses(self.scenario):
-            index, first = event.number - first, first + len(amounts)
-            if len(amounts):
-                given = event.happens & (index >= 0) & (index < len(amounts))
-                values[state] += jnp.where(given, amounts[jnp.where(given, index, 0)], 0.0)
-        return tuple(values.values())
-
-    def fault(self, passed: jax.Array, t: jax.Array, y: Vector) -> jax.Array:
-        return _fault(self.scenario, passed, self.terms(passed, t, y))
-
-    def sizes(self) -> Sizes:
-        return _sizes(self.scenario, self._names())
-
-    def _names(self) -> Iterable[str]:
-        return layout(self.scenario).kinds
-
-
-class Rest(Autonomous):
-    """A scenario under the inputs that it ends with, and any extra ones, without accumulators."""
-
-    scenario: Scenario
-    extra: dict[str, jax.Array]
-
-    def terms(self, y: Vector, t: float = FOREVER) -> Terms:
-        """The equations, with the states among the observed."""
-        values = dict.fromkeys(layout(self.scenario).kinds, jnp.zeros(()))
-        values.update(zip(self._names(), y, strict=True))
-        return _terms(self.scenario, self._passed(), jnp.float64(t), values, self.extra)
-
-    def initial(self) -> Vector:
-        """Health, whatever initial values the scenario has."""
-        states = assembly.states(self.scenario)
-        return tuple(jnp.asarray(states[name].initial) for name in self._names())
-
-    def rates(self, y: Vector, t: float = FOREVER) -> Vector:
-        rates = self.terms(y, t).rates
-        return tuple(rates[name] for name in self._names())
-
-    def fault(self, passed: jax.Array, t: jax.Array, y: Vector) -> jax.Array:
-        return _fault(self.scenario, self._passed(), self.terms(y))
-
-    def sizes(self) -> Sizes:
-        return _sizes(self.scenario, self._names())
-
-    def _passed(self) -> jax.Array:
-        return jnp.isfinite(jnp.array(assembly.switches(self.scenario), float))
-
-    def _names(self) -> list[str]:
-        return [name for name, kind in layout(self.scenario).kinds.items() if kind != "accumulator"]
-
-
-def ready(scenario: Scenario) -> tuple[Scenario, jax.Array]:
+def validate(scenario: Scenario) -> tuple[Scenario, jax.Array]:
     """The scenario as the solvers take it, and a status that says if it cannot be solved."""
     result = prepared(scenario)
     status = failing(~is_valid(scenario), Status.INVALID_PARAMETER)
@@ -104,25 +34,105 @@ def ready(scenario: Scenario) -> tuple[Scenario, jax.Array]:
     return result, status
 
 
-def _terms(scenario: Scenario, passed: jax.Array, t: jax.Array, y: Any, extra: Any) -> Terms:
-    terms = assembly.evaluate(scenario, passed, t, y, extra)
-    return terms._replace(observed={**y, **terms.observed})
+def time_course_system(scenario: Scenario, times: jax.Array, observe: tuple[str, ...]) -> System:
+    """A scenario through some ascending times."""
+    traced = traced_equations(scenario)
+    # The events are computed outside the solver, which cannot keep a NaN among them from spoiling
+    # the derivative in a parameter that other runs share.
+    switches, doses = _events(jax.lax.stop_gradient(scenario), traced)
+    numbers = [*switches, *([] if doses is None else [doses.times.rows, 0 * doses.amounts.rows])]
+    is_broken = ~every(~jnp.any(jnp.isnan(each)) for each in numbers)
+    switches, doses = _events(stop_gradient_if_failed(is_broken, scenario), traced)
+    equations = _time_course_equations(traced, observe)
+    return System(equations, traced.parameters(scenario), switches, doses, Table(times, "times"))
 
 
-def _fault(scenario: Scenario, passed: jax.Array, terms: Terms) -> jax.Array:
-    parts, changed = assembly.perturbed(scenario, passed)
-    allowed = every(in_range(parts[owner], fields) for owner, fields in changed.items())
-    supplies = [(x, terms.observed[n]) for n, x in terms.inputs.items() if n in terms.observed]
-    drained = ~every(~((supply < 0) & (ligand < 0)) for supply, ligand in supplies)
-    return first_failure(
-        failing(~allowed, Status.INVALID_PARAMETER), failing(drained, Status.NEGATIVE_LIGAND)
-    )
+def _events(scenario: Scenario, traced: TracedEquations) -> tuple[Scalars, Doses | None]:
+    series = list(assembly.doses(scenario))
+    if not series:
+        return assembly.switches(scenario), None
+    names = list(traced.states)
+    columns = [
+        (days, amounts, jnp.full(len(days), names.index(state))) for state, days, amounts in series
+    ]
+    if not any(len(dose.days) for dose in series):  # a table needs a row: a dose that never comes
+        columns = [(jnp.full(1, jnp.inf), jnp.zeros(1), jnp.full(1, 0))]
+    tables = (Table(jnp.concatenate(column), "doses") for column in zip(*columns, strict=True))
+    return assembly.switches(scenario), Doses(*tables)
 
 
-def _sizes(scenario: Scenario, names: Iterable[str]) -> Sizes:
-    states, signed = assembly.states(scenario), layout(scenario).signed
-    return Sizes(
-        scales=tuple(jnp.asarray(states[name].scale) for name in names),
-        floors=tuple(DENSITY_FLOOR if states[name].kind == "density" else 1.0 for name in names),
-        signed=tuple(map(signed, names)),
-    )
+@functools.lru_cache(maxsize=256)
+def _time_course_equations(traced: TracedEquations, observe: tuple[str, ...]) -> Equations:
+    def evaluate(parameters: Any, passed: Scalars, t: jax.Array, y: Scalars) -> Evaluation:
+        found = traced.program(parameters, passed, t, y)
+        observed = _chosen(traced, observe, y, found.observed)
+        return Evaluation(found.initial, found.scales, found.rates, observed, found.fault)
+
+    return _equations(evaluate, traced.parameter_types(), traced.switches, traced.states.values())
+
+
+def steady_state_system(
+    scenario: Scenario, observe: tuple[str, ...] = (), extra: Mapping[str, jax.Array] | None = None
+) -> System:
+    """A scenario under the inputs that it ends with, and any extra ones, without accumulators.
+
+    It starts from health, whatever initial values the scenario has.
+    """
+    extra = extra or {}
+    traced = traced_equations(scenario, tuple(extra))
+    passed = [jnp.isfinite(day) for day in assembly.switches(scenario)]
+    parameters = traced.parameters(scenario), passed, list(extra.values())
+    return System(_steady_state_equations(traced, observe, len(extra)), parameters)
+
+
+@functools.lru_cache(maxsize=256)
+def _steady_state_equations(
+    traced: TracedEquations, observe: tuple[str, ...], extra: int
+) -> Equations:
+    states = list(traced.states.values())
+    kept = [i for i, state in enumerate(states) if state.kind != "accumulator"]
+    rates_only = traced.program.part(lambda found: [found.rates[i] for i in kept])
+
+    def with_accumulators(y: Scalars) -> Scalars:
+        values = dict(zip(kept, y, strict=True))
+        return [values.get(i, np.float64(0)) for i in range(len(states))]
+
+    def evaluate(arguments: Any, _: Scalars, t: jax.Array, y: Scalars) -> Evaluation:
+        parameters, passed, supplied = arguments
+        y = with_accumulators(y)
+        found = traced.program(parameters, passed, np.float64(FOREVER), y, supplied)
+        initial, scales, rates = (
+            [each[i] for i in kept] for each in (found.healthy, found.scales, found.rates)
+        )
+
+        def rates_in_health(day: float) -> jax.Array:
+            y = with_accumulators(initial)
+            return jnp.stack(rates_only(parameters, passed, np.float64(day), y, supplied))
+
+        fault = found.fault
+        if traced.rates_read_time():
+            final = rates_in_health(FOREVER)
+            allowed = 1e-9 * (jnp.abs(final) + 1e-3 * jnp.stack(scales))
+            changes = jnp.abs(jnp.stack([rates_in_health(day) for day in _LATER]) - final)
+            unsettled = failing(jnp.any(changes > allowed), Status.INPUTS_NEVER_SETTLE)
+            fault = first_failure(fault, unsettled)
+        return Evaluation(
+            initial, scales, rates, _chosen(traced, observe, y, found.observed), fault
+        )
+
+    flag, number = jax.ShapeDtypeStruct((), bool), jax.ShapeDtypeStruct((), float)
+    types = traced.parameter_types(), [flag] * traced.switches, [number] * extra
+    return _equations(evaluate, types, 0, [states[i] for i in kept])
+
+
+def _chosen(
+    traced: TracedEquations, names: tuple[str, ...], y: Scalars, observed: Scalars
+) -> Scalars:
+    values = dict(zip([*traced.states, *traced.observed], [*y, *observed], strict=True))
+    return [values[name] for name in names]
+
+
+def _equations(evaluate: Any, parameters: Any, switches: int, states: Any) -> Equations:
+    floors = [DENSITY_FLOOR if state.kind == "density" else 1.0 for state in states]
+    signed = [state.kind in SIGNED_KINDS for state in states]
+    return Equations.trace(evaluate, parameters, switches, floors, signed)

@@ -1,22 +1,13 @@
-"""What a failed solve does: it raises if it can, and otherwise is NaN in its own lane only."""
-
-import functools
-from collections.abc import Sequence
-from typing import Any
+"""The error for a failed solve. Under a JAX transformation nothing can raise, and it is NaN."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from bonejax.core import assembly
 from bonejax.core.arrays import is_traced
 from bonejax.core.scenario import Scenario
 from bonejax.core.validity import check_values
 from bonejax.errors import SolveError
-from bonejax.numerics.linear import select
-from bonejax.numerics.partial import split_tangents
-from bonejax.numerics.transposable import Arrays, linear_map
 from bonejax.status import Status
 
 
@@ -39,38 +30,3 @@ def _sinks(scenario: Scenario) -> str:
             strongest[name] = min(strongest.get(name, 0.0), float(rate))
     sinks = [f"{name} is supplied at {rate:g}" for name, rate in strongest.items() if rate < 0]
     return f" ({', '.join(sinks)})" if sinks else ""
-
-
-def shielded(failed: jax.Array, tree: Any) -> Any:
-    """The same values, but a failed lane sends no derivative back through them."""
-    return select(failed, lax.stop_gradient(tree), tree)
-
-
-@jax.custom_jvp
-def blanked(failed: jax.Array, values: Sequence[jax.Array], sources: Any) -> Sequence[jax.Array]:
-    """NaN in a failed lane, and so is any derivative in `sources` that uses that lane.
-
-    A gradient that gives the lane no weight is untouched, which plain arithmetic cannot do.
-    """
-    return [jnp.where(failed, jnp.nan, value) for value in values]
-
-
-@functools.partial(blanked.defjvp, symbolic_zeros=True)
-def _blanked_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    failed, values, _ = primals
-    moves, changes = split_tangents(tangents[1])
-    steps = split_tangents(tangents[2])[1]
-    shapes = [[jnp.shape(x) for x in arrays] for arrays in (values, steps)]
-
-    def forward(fixed: Arrays, _: Arrays) -> Arrays:
-        return [jnp.full(shape, jnp.where(fixed[0], jnp.nan, 0.0)) for shape in shapes[0]]
-
-    def backward(fixed: Arrays, weights: Arrays) -> Arrays:
-        used = functools.reduce(jnp.logical_or, (jnp.any(weight != 0) for weight in weights))
-        return [jnp.full(shape, jnp.where(fixed[0] & used, jnp.nan, 0.0)) for shape in shapes[1]]
-
-    alarms, supply = linear_map(forward, backward, [failed], steps, values), iter(changes)
-    return blanked(*primals), [
-        alarm + jnp.where(failed, 0.0, next(supply)) if moving else alarm
-        for alarm, moving in zip(alarms, moves, strict=True)
-    ]

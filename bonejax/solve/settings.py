@@ -2,28 +2,27 @@
 
 import functools
 import numbers
+import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from bonejax.errors import InputError, unknown
-from bonejax.numerics import stock
-from bonejax.numerics.control import Limits
+from bonejax.numerics.integrator.control import Limits
+from bonejax.numerics.integrator.segments import Options
+from bonejax.numerics.integrator.system import System
 
 RTOL = 5e-7
-# Straight-line code for more states than this takes too long to compile.
-_FUSED_STATES = 24
 
 
 class Method(NamedTuple):
     """The choice of solver. Diffrax needs any limit on its steps at compile time."""
 
     fused: bool = True
-    solver: diffrax.AbstractSolver | None = None
+    solver: Any = None  # one of Diffrax's
     max_steps: int | None = None
 
 
@@ -39,7 +38,8 @@ def settings(
     method: Any = "fused", rtol: Any = RTOL, atol: Any = None, max_steps: Any = None
 ) -> Settings:
     """Check the settings. They must be plain values, not traced ones."""
-    if not isinstance(method, str | diffrax.AbstractAdaptiveSolver):
+    diffrax = sys.modules.get("diffrax")  # whoever has one of its solvers has imported it
+    if not isinstance(method, str | diffrax.AbstractAdaptiveSolver if diffrax else str):
         raise InputError(
             f"method = {method!r:.80} cannot be used. Give 'fused', 'kvaerno5', or an adaptive "
             "Diffrax solver such as diffrax.Tsit5()."
@@ -76,17 +76,13 @@ def _settings(method: Any, rtol: float, atol: float | None, max_steps: int | Non
     )
 
 
-def fitted_to(
-    method: Method, limits: Limits, states: int, events: int
-) -> tuple[stock.Stock | None, Limits]:
-    """The solver and limits for a system of some size. The step limit grows with its events."""
+def choose_solver(method: Method, limits: Limits, system: System) -> tuple[Options, Limits]:
+    """The solver and limits for a system. The usual step limit grows with its events."""
+    events = len(system.switch_times) + (system.doses.times.length if system.doses else 0)
     usual = min(50_000 + 2_000 * events, 10**8)
     limits = limits._replace(max_steps=jnp.where(limits.max_steps > 0, limits.max_steps, usual))
-    return solver_for(method, states, usual), limits
+    if method.fused:
+        return Options(), limits
+    from bonejax.numerics.integrator import diffrax_methods  # noqa: PLC0415 - slow to import
 
-
-def solver_for(method: Method, states: int, max_steps: int) -> stock.Stock | None:
-    """The Diffrax solver to use, or None for the fused one, which a large system does not get."""
-    if method.fused and states <= _FUSED_STATES:
-        return None
-    return stock.Stock(method.solver, method.max_steps or max_steps)
+    return Options(diffrax_methods.DiffraxMethod(method.solver, method.max_steps or usual)), limits

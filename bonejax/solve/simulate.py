@@ -2,27 +2,30 @@
 
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from bonejax.core.arrays import is_traced, numbers
+from bonejax.core.equations import traced_equations
 from bonejax.core.layout import layout
 from bonejax.core.model import Model
 from bonejax.core.names import INITIAL
 from bonejax.core.scenario import Scenario, as_scenario
 from bonejax.errors import InputError
-from bonejax.numerics.control import Limits
-from bonejax.numerics.derivatives import solve
-from bonejax.numerics.linear import Vector, every
-from bonejax.solve.dynamics import Course, ready
-from bonejax.solve.failure import blanked, raise_if_failed, shielded
+from bonejax.numerics.autodiff.failure import with_alarms
+from bonejax.numerics.autodiff.solve import solve
+from bonejax.numerics.integrator.control import Limits
+from bonejax.solve.dynamics import time_course_system, validate
+from bonejax.solve.failure import raise_if_failed
 from bonejax.solve.results import Run, columns
-from bonejax.solve.settings import RTOL, Method, fitted_to, settings
+from bonejax.solve.settings import RTOL, Method, choose_solver, settings
 from bonejax.status import Status, failing, first_failure
+
+if TYPE_CHECKING:
+    import diffrax
 
 
 def simulate(
@@ -31,7 +34,7 @@ def simulate(
     *,
     observe: str | Sequence[str] | None = None,
     initial: Mapping[str, Any] | None = None,
-    method: str | diffrax.AbstractSolver = "fused",
+    method: "str | diffrax.AbstractSolver" = "fused",
     rtol: float = RTOL,
     atol: float | None = None,
     max_steps: int | None = None,
@@ -72,13 +75,13 @@ def simulate(
 
 
 def _days(times: Any) -> tuple[Any, bool]:
-    """The times as an array, and whether they are known to be in order."""
+    """The times as an array, and whether they are known to be usable and in order."""
     days = numbers("times", times)
     if days.ndim > 1 or not days.size:
         problem = f"has shape {days.shape}" if days.size else "is empty"
         raise InputError(f"times {problem}. Give one day, or a flat list of at least one.")
     if is_traced(days):
-        return days, days.size == 1
+        return days, False
     flat = days.ravel()
     if (
         flat[0] >= 0
@@ -104,34 +107,22 @@ def _run(
     method: Method,
     ascending: bool,
 ) -> tuple[Any, ...]:
-    usable = jnp.all((days >= 0) & (days < jnp.inf))
-    times = jnp.where(usable, days.ravel(), 0.0)
-    order = slice(None) if ascending else jnp.argsort(times)
-    solvable, status = ready(scenario)
-    status = first_failure(status, failing(~usable, Status.INVALID_TIMES))
-    course, plan = Course(solvable), layout(scenario)
-    stock, limits = fitted_to(method, limits, len(plan.kinds), len(course.events()))
-    solution = solve(stock, course, times[order], limits, status)
-    restore = order if ascending else jnp.argsort(order)  # type: ignore[arg-type]
-    # A state that the solver left a rounding error below zero is zero.
-    saved = tuple(
-        (y if plan.signed(name) else jnp.where(y < 0, 0.0, y))[restore]
-        for name, y in zip(plan.kinds, solution.saved, strict=True)
-    )
-
-    def report(course: Course, times: jax.Array) -> tuple[list[jax.Array], jax.Array]:
-        def at(t: jax.Array, y: Vector) -> tuple[list[jax.Array], jax.Array]:
-            passed = course.events() <= t
-            observed = course.terms(passed, t, y).observed
-            return [observed[name] for name in names], course.fault(passed, t, y)
-
-        values, faults = jax.vmap(at)(times, saved)
-        finite = every(jnp.all(jnp.isfinite(value)) for value in values)
-        return values, first_failure(
-            solution.status, faults.max(), failing(~finite, Status.NOT_FINITE)
-        )
-
-    _, status = report(*jax.lax.stop_gradient((course, times)))
-    values, _ = report(*shielded(status != 0, (course, times)))
+    solvable, status = validate(scenario)
+    times = days.ravel()
+    if not ascending:
+        usable = jnp.all((times >= 0) & (times < jnp.inf))
+        status = first_failure(status, failing(~usable, Status.INVALID_TIMES))
+        times = jnp.where(usable, times, 0.0)
+    if is_shuffled := not ascending and len(times) > 1:
+        order = jnp.argsort(times)
+        times = times[order]
+    system = time_course_system(solvable, times, names)
+    options, limits = choose_solver(method, limits, system)
+    solution = solve(options, system, limits, status)
+    (values,) = solution.observed
+    if is_shuffled:
+        values = tuple(value[jnp.argsort(order)] for value in values)
     shaped = [value.reshape(days.shape) for value in values]
-    return blanked(status != 0, shaped, (scenario, days)), status, solution.steps
+    # The solver makes a failure's derivatives NaN only in what it was given.
+    others = traced_equations(solvable).unread(solvable), days
+    return with_alarms(solution.status != 0, shaped, others), solution.status, solution.steps

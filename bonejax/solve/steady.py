@@ -5,19 +5,17 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
 from bonejax.core.layout import layout
 from bonejax.core.model import Model
 from bonejax.core.scenario import Scenario, as_scenario
 from bonejax.errors import InputError
-from bonejax.numerics.equilibrium import equilibrium, linearisation, root
-from bonejax.numerics.linear import Vector, every
-from bonejax.solve.dynamics import FOREVER, Rest, ready
-from bonejax.solve.failure import blanked, raise_if_failed, shielded
+from bonejax.numerics.autodiff.failure import nan_if_failed, stop_gradient_if_failed
+from bonejax.numerics.integrator.steady import find_root, linearisation, observed_at_root, root
+from bonejax.numerics.integrator.system import Scalars
+from bonejax.solve.dynamics import steady_state_system, validate
+from bonejax.solve.failure import raise_if_failed
 from bonejax.solve.results import SteadyState, accumulates, columns
-from bonejax.solve.settings import Method, solver_for
-from bonejax.status import Status, failing, first_failure
 
 NO_STEADY_STATE = "No stable positive steady state was found"
 
@@ -56,35 +54,20 @@ def steady_state(
 
 @functools.partial(jax.jit, static_argnums=1)
 def _steady(scenario: Scenario, names: tuple[str, ...]) -> tuple[Any, ...]:
-    solvable, found, status = find_rest(scenario)
-    rest = Rest(solvable, {})
-    y = root(rest, found)
-    observed = rest.terms(y).observed
-    results = [*(observed[name] for name in names), linearisation(rest, y)]
-    *values, jacobian = blanked(status != 0, results, scenario)
+    solvable, found, status = find_steady_state(scenario)
+    system = steady_state_system(solvable, names)
+    y = root(system, found)
+    results = [*observed_at_root(system, y), linearisation(system, y)]
+    *values, jacobian = nan_if_failed(status != 0, results, scenario)
     return values, status, jacobian
 
 
-def find_rest(scenario: Scenario) -> tuple[Scenario, Vector, jax.Array]:
-    """The scenario to differentiate in, its states at rest with no derivative, and a status."""
-    scenario, status = ready(scenario)
-    rest = Rest(jax.lax.stop_gradient(scenario), {})
-    y, scales = rest.initial(), rest.sizes().scales
-    if not y:
+def find_steady_state(scenario: Scenario) -> tuple[Scenario, Scalars, jax.Array]:
+    """The scenario to differentiate in, its steady states with no derivative, and a status."""
+    if set(layout(scenario).kinds.values()) == {"accumulator"}:
         raise InputError(
             "Every state is an accumulator, so there is no steady state. Use simulate."
         )
-    # Late days at no simple ratio, so that neither a drift nor a cycle looks constant.
-    later = [rest.rates(y, FOREVER * a + b) for a, b in ((1, 0.382), (1.618, 3.1), (2.718, 47.77))]
-    moving = (
-        jnp.abs(a - b) > 1e-9 * (jnp.abs(a) + 1e-3 * scale)
-        for rates in later
-        for a, b, scale in zip(rest.rates(y), rates, scales, strict=True)
-    )
-    status = first_failure(
-        status,
-        rest.fault(jnp.zeros(0, bool), jnp.zeros(()), y),
-        failing(~every(~flag for flag in moving), Status.INPUTS_NEVER_SETTLE),
-    )
-    found, status = equilibrium(solver_for(Method(), len(y), 5000), rest, status)
-    return shielded(status != 0, scenario), found, status
+    scenario, status = validate(scenario)
+    found, status = find_root(steady_state_system(jax.lax.stop_gradient(scenario)), status)
+    return stop_gradient_if_failed(status != 0, scenario), found, status

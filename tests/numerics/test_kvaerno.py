@@ -8,8 +8,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import bonejax as bj
-from bonejax.numerics import kvaerno
-from bonejax.numerics.lanes import Lanes
+from bonejax.numerics.integrator import kvaerno
 
 
 def spiral(t, y):
@@ -24,14 +23,25 @@ def exact(t):
 
 @jax.jit
 def step(t, h, y):
-    y = tuple(y)
-    taken = kvaerno.step(Lanes(False), spiral, t, h, y, spiral(t, y), 2)
-    inside = kvaerno.interpolate(y, taken.stages[-1], taken.bends, jnp.array([0.2, 0.5, 0.8]))
-    return jnp.array(taken.stages[-1]), jnp.array(inside)
+    def field(t, y):
+        return jnp.array([spiral(t, y[0])])
+
+    taken = kvaerno.step(field, spiral, t, h, y[None], field(t, y[None]))
+    fractions = jnp.array([[0.2], [0.5], [0.8]])
+    inside = kvaerno.interpolate(y, taken.y, taken.interpolant_coefficients, fractions)
+    return taken.y[0], inside.T
 
 
 def orders(errors):
     return -np.diff(np.log2(errors))
+
+
+def test_the_coefficients_are_those_of_diffraxs_kvaerno5():
+    theirs = diffrax.Kvaerno5.tableau
+    np.testing.assert_allclose(kvaerno.NODES, theirs.c, rtol=1e-15)
+    np.testing.assert_array_equal(kvaerno.SOLUTION, theirs.b_sol)
+    for ours, row in zip(kvaerno.LOWER, theirs.a_lower, strict=True):
+        np.testing.assert_array_equal(ours, np.pad(row, (0, 6 - len(row))))
 
 
 def test_the_step_has_order_five():

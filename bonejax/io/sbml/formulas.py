@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from bonejax.errors import InputError
-from bonejax.numerics.program import Operation, Program
+from bonejax.numerics.kernel.program import Operation, Program
 
 _SAME = ("exp", "sqrt", "abs", "sin", "cos", "tan", "sinh", "cosh", "tanh", "floor", "ceil")
 _INVERSES = ("asin", "acos", "atan", "asinh", "acosh", "atanh")
@@ -57,12 +57,14 @@ class Node:
 
 def formulas(function: Callable[..., Any], examples: Any, symbols: Any) -> Any:
     """The results of `function`, as arrays of nodes, for arguments named by arrays of symbols."""
-    program = Program(function, examples, final=True, reciprocals=False)
+    program = Program(function, examples, final=True)
     values = {i: _each(_number, np.asarray(x)) for i, x in program.known.items()}
     for i, names in zip(program.inputs, jax.tree.leaves(symbols), strict=True):
-        values[i] = _each(lambda name, i=i: Node(name, (), program.dtypes[i] == np.bool_), names)
+        values[i] = _each(
+            lambda name, i=i: Node(name, (), program.avals[i].dtype == np.bool_), names
+        )
     for operation in program.operations:
-        truth = program.dtypes[operation.outputs[0]] == np.bool_ if operation.outputs else False
+        truth = any(program.avals[i].dtype == np.bool_ for i in operation.outputs[:1])
         results = _apply(operation, [values[i] for i in operation.inputs], truth)
         values.update(zip(operation.outputs, results, strict=True))
     return program.result(values)

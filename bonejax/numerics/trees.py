@@ -1,15 +1,33 @@
-"""Differentiating in only those leaves of a pytree that move. The rest then cost nothing."""
+"""Small helpers on pytrees of arrays, for choosing between them and for differentiating a part."""
 
-from collections.abc import Callable, Sequence
+import functools
+import operator
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.interpreters import ad
 
 
+def every(conditions: Iterable[Any]) -> jax.Array:
+    """Whether all of some scalar conditions hold."""
+    first, *others = list(conditions) or [True]
+    return jnp.asarray(functools.reduce(operator.and_, others, first))
+
+
+def select(condition: jax.Array, chosen: Any, otherwise: Any) -> Any:
+    """One of two pytrees."""
+    return jax.tree.map(functools.partial(lax.select, condition), chosen, otherwise)
+
+
 def moving_leaves(tree: Any, moves: Sequence[bool]) -> tuple[list[jax.Array], Callable[..., Any]]:
-    """The marked leaves of a pytree, and a function that rebuilds it from new ones."""
+    """The marked leaves of a pytree, and a function that rebuilds it from new ones.
+
+    Differentiating in those leaves alone makes the others cost nothing.
+    """
     leaves, structure = jax.tree.flatten(tree)
 
     def rebuild(new: Sequence[jax.Array]) -> Any:
@@ -17,7 +35,7 @@ def moving_leaves(tree: Any, moves: Sequence[bool]) -> tuple[list[jax.Array], Ca
         pairs = zip(leaves, moves, strict=True)
         return jax.tree.unflatten(structure, [next(supply) if m else leaf for leaf, m in pairs])
 
-    return [leaf for leaf, m in zip(leaves, moves, strict=True) if m], rebuild
+    return [leaf for leaf, moving in zip(leaves, moves, strict=True) if moving], rebuild
 
 
 def split_tangents(tangents: Any) -> tuple[tuple[bool, ...], list[jax.Array]]:

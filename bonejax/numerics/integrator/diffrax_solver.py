@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from bonejax.numerics import kvaerno, tableau
-from bonejax.numerics.lanes import Lanes
+from bonejax.numerics.integrator import kvaerno
+from bonejax.numerics.integrator.system import Scalars
 
 
 class _Interpolation(diffrax.AbstractLocalInterpolation):
@@ -18,7 +18,7 @@ class _Interpolation(diffrax.AbstractLocalInterpolation):
     t1: Any  # type: ignore[misc]
     y0: Any
     y1: Any
-    bends: tuple[Any, ...]
+    coefficients: tuple[Any, ...]
 
     def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Any:
         if t1 is not None:
@@ -26,10 +26,10 @@ class _Interpolation(diffrax.AbstractLocalInterpolation):
         span = self.t1 - self.t0
         fraction = (t0 - self.t0) / jnp.where(span == 0, 1.0, span)
 
-        def leaf(y0: jax.Array, y1: jax.Array, *bends: jax.Array) -> jax.Array:
-            return kvaerno.interpolate((y0,), (y1,), tuple((b,) for b in bends), fraction)[0]
+        def leaf(y0: jax.Array, y1: jax.Array, *coefficients: jax.Array) -> jax.Array:
+            return kvaerno.interpolate(y0, y1, jnp.stack(coefficients), fraction)
 
-        return jax.tree.map(leaf, self.y0, self.y1, *self.bends)
+        return jax.tree.map(leaf, self.y0, self.y1, *self.coefficients)
 
 
 class FusedKvaerno(diffrax.AbstractAdaptiveSolver):
@@ -52,7 +52,7 @@ class FusedKvaerno(diffrax.AbstractAdaptiveSolver):
 
     def order(self, terms: Any) -> int:
         """The order of convergence."""
-        return tableau.ORDER
+        return kvaerno.ORDER
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
         """Nothing is kept between steps, so a jump needs no special care."""
@@ -68,16 +68,15 @@ class FusedKvaerno(diffrax.AbstractAdaptiveSolver):
         flat, unravel = ravel_pytree(y0)
         sign = jnp.where(terms.contr(t0, t1) < 0, -1.0, 1.0)  # Diffrax mirrors time to go back
 
-        def pack(vector: Any) -> Any:
-            return unravel(jnp.stack(list(vector)))
+        def field(t: jax.Array, y: jax.Array) -> jax.Array:
+            return sign * ravel_pytree(terms.vf(t, unravel(y[0]), args))[0][None]
 
-        def field(t: jax.Array, y: Any) -> Any:
-            return tuple(sign * ravel_pytree(terms.vf(t, pack(y), args))[0])
+        def rates(t: jax.Array, y: Scalars) -> Scalars:
+            return jnp.unstack(field(t, jnp.stack(y)[None])[0])
 
-        y = tuple(flat)
-        step = kvaerno.step(Lanes(False), field, t0, t1 - t0, y, field(t0, y), len(y))
-        error = jnp.stack(step.error)
-        y1 = pack(step.stages[-1])
-        dense = {"y0": y0, "y1": y1, "bends": tuple(map(pack, step.bends))}
-        error = unravel(jnp.where(jnp.isfinite(error), error, jnp.inf))
+        step = kvaerno.step(field, rates, t0, t1 - t0, flat[None], field(t0, flat[None]))
+        y1 = unravel(step.y[0])
+        coefficients = tuple(unravel(each[0]) for each in step.interpolant_coefficients)
+        error = unravel(jnp.where(jnp.isfinite(step.error), step.error, jnp.inf)[0])
+        dense = {"y0": y0, "y1": y1, "coefficients": coefficients}
         return y1, error, dense, None, diffrax.RESULTS.successful

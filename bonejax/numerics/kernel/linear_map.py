@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from bonejax.numerics.partial import jvp_where_moving
+from bonejax.numerics.trees import jvp_where_moving
 
 Arrays = Sequence[jax.Array]
 Map = Callable[[Arrays, Arrays], Arrays]
@@ -53,28 +53,32 @@ def _jvp(primals: Arrays, tangents: Arrays, **parameters: Any) -> Any:
 
 
 def _batch(
-    operands: Arrays, axes: Any, *, forward: Map, backward: Map, split: int, shapes: Any
-) -> tuple[Arrays, list[int]]:
-    size = next(x.shape[a] for x, a in zip(operands, axes, strict=True) if a is not None)
+    axis_data: Any, operands: Arrays, axes: Any, **parameters: Any
+) -> tuple[Arrays, list[int | None]]:
+    if all(axis is None for axis in axes):
+        results = _linear.bind(*operands, **parameters)
+        return results, [None] * len(results)
+    size, split = axis_data.size, parameters["split"]
     leading = [
-        x if a is None else jnp.moveaxis(x, a, 0) for x, a in zip(operands, axes, strict=True)
+        jnp.moveaxis(x, axis, 0) if axis else x for x, axis in zip(operands, axes, strict=True)
     ]
     fixed_axes = [None if axis is None else 0 for axis in axes[:split]]
+    # Each lane has a cotangent of its own, so each needs its own copy of the linear arguments.
     linear = [
         jnp.broadcast_to(x, (size, *jnp.shape(x))) if axis is None else x
         for x, axis in zip(leading[split:], axes[split:], strict=True)
     ]
 
     def mapped(function: Map, fixed: Arrays, x: Arrays) -> Arrays:
-        return jax.vmap(function, (fixed_axes, 0))(list(fixed), list(x))
+        return jax.vmap(function, (fixed_axes, 0), axis_size=size)(list(fixed), list(x))
 
     results = _linear.bind(
         *leading[:split],
         *linear,
-        forward=functools.partial(mapped, forward),
-        backward=functools.partial(mapped, backward),
+        forward=functools.partial(mapped, parameters["forward"]),
+        backward=functools.partial(mapped, parameters["backward"]),
         split=split,
-        shapes=tuple((size, *shape) for shape in shapes),
+        shapes=tuple((size, *shape) for shape in parameters["shapes"]),
     )
     return results, [0] * len(results)
 
@@ -84,4 +88,4 @@ _linear.def_abstract_eval(_shapes)
 mlir.register_lowering(_linear, mlir.lower_fun(_evaluate))
 ad.primitive_jvps[_linear] = _jvp
 ad.primitive_transposes[_linear] = _transpose
-batching.primitive_batchers[_linear] = _batch
+batching.fancy_primitive_batchers[_linear] = _batch

@@ -1,0 +1,201 @@
+"""What the solvers take: equations that are smooth between events, and the data of one solve.
+
+An event is a switch, where the equations change, or a dose, which adds an amount to one state.
+
+The solvers hold states as an array of shape `(blocks, states)`. A `System` has one block. Each
+derivative that `autodiff.forward` takes doubles their number, and the first stays the values.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from bonejax.numerics.kernel.primitive import Table
+from bonejax.numerics.kernel.program import Program
+
+Scalars = Sequence[jax.Array]
+
+
+class Evaluation(NamedTuple):
+    """All that a set of equations says at one moment.
+
+    Attributes:
+        initial: Each state at time zero. Like `scales`, it may depend only on the parameters.
+        scales: Each state's usual size.
+        fault: A status, which ends the solve if it is not zero.
+    """
+
+    initial: Scalars
+    scales: Scalars
+    rates: Scalars
+    observed: Scalars
+    fault: jax.Array
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Equations:
+    """A set of equations, traced. A kernel is compiled for each of these objects.
+
+    Attributes:
+        start: From the parameters, the initial states and their scales.
+        rates: From the parameters, the flags of the switches that have passed, the time and the
+            states, each state's rate. `observed` and `fault` take the same.
+        floors: For each state, the fraction of its scale down to which its relative error counts.
+        signed: Whether each state may be negative.
+    """
+
+    start: Program
+    rates: Program
+    observed: Program
+    fault: Program
+    floors: tuple[float, ...]
+    signed: tuple[bool, ...]
+
+    @classmethod
+    def trace(
+        cls,
+        function: Callable[[Any, Scalars, jax.Array, Scalars], Evaluation],
+        parameters: Any,
+        switches: int,
+        floors: Sequence[float],
+        signed: Sequence[bool],
+    ) -> "Equations":
+        """Trace `function(parameters, passed, t, y)`. Only the types of `parameters` are used."""
+        flag, number = jax.ShapeDtypeStruct((), bool), jax.ShapeDtypeStruct((), float)
+        whole = Program(function, parameters, [flag] * switches, number, [number] * len(floors))
+        start = whole.part(lambda result: (result.initial, result.scales))
+        return cls(
+            start=start.with_inputs(whole.inputs[: len(jax.tree.leaves(parameters))]),
+            rates=whole.part(lambda result: result.rates).with_reciprocals(),
+            observed=whole.part(lambda result: result.observed),
+            fault=whole.part(lambda result: result.fault),
+            floors=tuple(floors),
+            signed=tuple(signed),
+        )
+
+
+class Doses(NamedTuple):
+    """Every dose, in any order: its time, its amount, and the position of the state it adds to."""
+
+    times: Table
+    amounts: Table
+    states: Table
+
+
+class Event(NamedTuple):
+    """One event, with the flags of the switches that have passed on either side of it."""
+
+    number: jax.Array  # the switches are numbered first, and then the doses
+    happens: jax.Array  # whether it falls inside the run
+    before: Scalars
+    after: Scalars
+
+
+class Solvable(Protocol):
+    """A system, or a system with derivatives beside it. States have a row for each block."""
+
+    @property
+    def base(self) -> "System":
+        """The system whose values are the first block."""
+
+    def initial(self) -> jax.Array:
+        """The states at time zero."""
+
+    def field(self, passed: Scalars, t: jax.Array, y: jax.Array) -> jax.Array:
+        """The states' slopes, once the flagged switches have passed."""
+
+    def jump(self, event: Event, y: jax.Array) -> jax.Array:
+        """The states just after an event."""
+
+    def observe(self, row: jax.Array, y: jax.Array) -> jax.Array:
+        """The observed quantities, in blocks too, from the states at one of the saved times."""
+
+    def weights(self) -> list[jax.Array]:
+        """For each block after the first, the relative size of the change that it follows."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class System:
+    """One solve's equations and data. It is a pytree, with a derivative in each of its floats.
+
+    Attributes:
+        switch_times: When each switch happens.
+        times: When to save, in ascending order. A search for a steady state has none.
+    """
+
+    equations: Equations = dataclasses.field(metadata={"static": True})
+    parameters: Any
+    switch_times: Scalars = ()
+    doses: Doses | None = None
+    times: Any = None
+
+    @property
+    def base(self) -> "System":
+        return self
+
+    def initial(self) -> jax.Array:
+        return _as_block(self.equations.start(self.parameters)[0])
+
+    def scales(self) -> jax.Array:
+        """Each state's usual size."""
+        return jnp.stack(self.equations.start(self.parameters)[1])
+
+    def rates(self, passed: Scalars, t: jax.Array, y: Scalars) -> Scalars:
+        """The field, on separate numbers. That lets a Jacobian see which of them it reads."""
+        return self.equations.rates(self.parameters, passed, t, y)
+
+    def field(self, passed: Scalars, t: jax.Array, y: jax.Array) -> jax.Array:
+        return _as_block(self.rates(passed, t, values_of(y)))
+
+    def fault(self, passed: Scalars, t: jax.Array, y: jax.Array) -> jax.Array:
+        """The equations' own status, at the values in the first block."""
+        return self.equations.fault(self.parameters, passed, t, values_of(y))
+
+    def jump(self, event: Event, y: jax.Array) -> jax.Array:
+        if self.doses is None:
+            return y
+        row = event.number - len(self.switch_times)
+        given = event.happens & (row >= 0) & (self.doses.states.at(row) == np.arange(y.shape[1]))
+        return y + jnp.where(given, self.doses.amounts.at(row), 0.0)
+
+    def event_time(self, number: jax.Array) -> jax.Array:
+        """When an event happens."""
+        first_dose = len(self.switch_times)
+        time = jnp.zeros(()) if self.doses is None else self.doses.times.at(number - first_dose)
+        for position, switch_time in enumerate(self.switch_times):
+            time = lax.select(number == position, switch_time, time)
+        return time
+
+    def passed_by(self, t: jax.Array) -> Scalars:
+        """Which switches have passed at a saved time. One on that very time has."""
+        return [time <= t for time in self.switch_times]
+
+    def observe(self, row: jax.Array, y: jax.Array) -> jax.Array:
+        return self.observe_at(self.times.at(row), y)
+
+    def observe_at(self, t: jax.Array, y: jax.Array) -> jax.Array:
+        """`observe`, for a time in place of its row."""
+        y = values_of(self.clipped(y))
+        return _as_block(self.equations.observed(self.parameters, self.passed_by(t), t, y))
+
+    def clipped(self, y: jax.Array) -> jax.Array:
+        """The states, with zero for any that the solver left a rounding error below it."""
+        return jnp.where((y < 0) & ~np.array(self.equations.signed), 0.0, y)
+
+    def weights(self) -> list[jax.Array]:
+        return []
+
+
+def values_of(y: jax.Array) -> Scalars:
+    """The first block of some states, as separate numbers."""
+    return jnp.unstack(lax.index_in_dim(y, 0, keepdims=False))
+
+
+def _as_block(values: Scalars) -> jax.Array:
+    return lax.broadcast(jnp.stack(values), [1])

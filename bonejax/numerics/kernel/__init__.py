@@ -1,0 +1,12 @@
+"""From a traced JAX function to native code. All that leans on LLVM, XLA or JAX's internals.
+
+A function passes through these files in order:
+
+    primitive    stands for the function in JAX, and chooses between a kernel and XLA
+    translation  reads its jaxpr, with `arrays` for shapes and `scalars` for arithmetic
+    graph        holds the result as scalar operations, loops and buffers
+    assembly     writes that as LLVM assembly, with one point of a batch in each vector lane
+    native       compiles it, with `cache`, and registers it with XLA
+
+`program` is apart from that route: it lets the solver read and rearrange traced equations.
+"""

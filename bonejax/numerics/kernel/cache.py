@@ -1,0 +1,78 @@
+"""Machine code kept on disk between runs.
+
+Whoever can write this folder can run code as the user. So an entry is read only from a folder and a
+file that nobody else can write, and only if its checksum holds. Anything amiss is a miss, and the
+entry is then written again.
+"""
+
+import contextlib
+import hashlib
+import os
+import stat
+import uuid
+from pathlib import Path
+
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
+
+# The folder that was chosen, or None for no cache. The list is empty until a choice is made.
+_choice: list[Path | None] = []
+
+
+def choose(folder: Path | None) -> None:
+    """Keep code in this folder, or nowhere. Until this is called, `$BONEJAX_CACHE` decides."""
+    _choice[:] = [folder]
+
+
+def read(key: str) -> bytes | None:
+    """The code that was stored under a key, if it is there and sound."""
+    folder = private_folder("kernels")
+    if folder is None:
+        return None
+    try:
+        with (folder / key).open("rb") as file:
+            if not _is_private(os.fstat(file.fileno())):
+                return None
+            checksum, code = file.read(_CHECKSUM_BYTES), file.read()
+    except OSError:
+        return None
+    return code if checksum == _checksum(key, code) else None
+
+
+def write(key: str, code: bytes) -> None:
+    """Store code under a key, whole or not at all. A full disk costs only time."""
+    folder = private_folder("kernels")
+    if folder is None:
+        return
+    draft = folder / f"{uuid.uuid4().hex}.draft"
+    try:
+        with open(draft, "xb", opener=lambda path, flags: os.open(path, flags, 0o600)) as file:
+            file.write(_checksum(key, code) + code)
+        draft.replace(folder / key)
+    except OSError:
+        with contextlib.suppress(OSError):
+            draft.unlink()
+
+
+def _checksum(key: str, code: bytes) -> bytes:
+    """It covers the key, so that one entry cannot stand in for another."""
+    return hashlib.sha256(key.encode() + code).digest()
+
+
+def private_folder(name: str) -> Path | None:
+    """A folder in the cache, made if need be. None if there is no cache, or others can write it."""
+    base = _choice[0] if _choice else os.environ.get("BONEJAX_CACHE")
+    if not base:
+        return None
+    try:
+        folder = Path(base).expanduser() / name
+        folder.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
+        folder.mkdir(exist_ok=True, mode=0o700)
+        return folder if _is_private(folder.stat()) else None
+    except (OSError, RuntimeError):
+        return None
+
+
+def _is_private(status: os.stat_result) -> bool:
+    if not hasattr(os, "geteuid"):  # Windows, where a user's cache folder is private already
+        return True
+    return status.st_uid == os.geteuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
