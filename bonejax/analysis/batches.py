@@ -2,7 +2,6 @@
 
 import functools
 import math
-import os
 import threading
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -88,13 +87,7 @@ class Batches:
 def _compiled(function: Traced, device: Any, structure: Any, shapes: Any) -> Callable[..., Any]:
     work = jax.jit(functools.partial(evaluate_chunks, function))
     with jax.default_device(device):
-        return work.lower(*jax.tree.unflatten(structure, shapes)).compile(compiler_options())
-
-
-def compiler_options() -> dict[str, Any]:
-    """Options for our own compilations: the widest vectors, unless the user has chosen."""
-    option = "xla_cpu_prefer_vector_width"
-    return {} if option in os.environ.get("XLA_FLAGS", "") else {option: 512}
+        return work.lower(*jax.tree.unflatten(structure, shapes)).compile()
 
 
 def evaluate_chunks(

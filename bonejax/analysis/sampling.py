@@ -33,8 +33,6 @@ def parse_ranges(scenario: Scenario, ranges: Any) -> dict[str, Range]:
 
 def unit_sample(sampler: str, n: Any, width: int, seed: Any, least: int = 2) -> np.ndarray:
     """`n` points in the unit box: a scrambled Sobol sequence, or a Latin hypercube."""
-    from scipy.stats import qmc  # noqa: PLC0415 - slow to import
-
     n, seed = whole("n", n, least, 2**30), whole("seed", seed)
     if sampler not in ("sobol", "lhs"):
         raise unknown("sampler", sampler, ("sobol", "lhs"))
@@ -45,8 +43,19 @@ def unit_sample(sampler: str, n: Any, width: int, seed: Any, least: int = 2) -> 
             f"Use {lower} or {2 * lower}."
         )
     require_memory(24 * n * width, f"Drawing {n:,} points", "Use a smaller n, or a grid.")
-    engine = qmc.Sobol if sampler == "sobol" else qmc.LatinHypercube
-    return engine(width, rng=seed).random(n)
+    if sampler == "lhs":
+        return _latin_hypercube(n, width, seed)
+    from scipy.stats import qmc  # noqa: PLC0415 - slow to import
+
+    return qmc.Sobol(width, rng=seed).random(n)
+
+
+def _latin_hypercube(n: int, width: int, seed: int) -> np.ndarray:
+    """The points that SciPy's sampler draws. Importing that would take longer than a small fit."""
+    (random,) = np.random.default_rng(seed).spawn(1)
+    within = random.uniform(size=(n, width))
+    strata = np.column_stack([random.permutation(n) + 1 for _ in range(width)])
+    return (strata - within) / max(n, 1)
 
 
 def as_points(ranges: Mapping[str, Range], unit: np.ndarray) -> dict[str, np.ndarray]:

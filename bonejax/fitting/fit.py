@@ -77,7 +77,7 @@ def fit(
     count, seed = whole("starts", starts, 1, 10**5), whole("seed", seed)
     problem, current = define(scenario, data, free, noise, priors, rtol)
     points = start_points(problem.box.unit(current), count, seed)
-    goal, seen, interrupted = objective(problem), list[Search](), False
+    goal, seen, interrupted = objective(problem, count), list[Search](), False
     with progress_bar("Fitting", count, "starts", progress) as advance:
 
         def watch(state: Search) -> None:

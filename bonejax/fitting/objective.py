@@ -1,9 +1,13 @@
 """The negative log-likelihood of a fit, with its gradient and Gauss-Newton curvature.
 
+JAX gives the predictions and their Jacobian. The little that is left is done in NumPy, which needs
+no compiling.
+
 Noise that is not given is set, for each observable, to the value that is most likely at the
 current parameters. The gradient is exact all the same, since the likelihood is flat in it there.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -19,10 +23,12 @@ from bonejax.fitting.problem import Problem
 
 # Noise is never estimated below this fraction of the data, which is about the solver's error.
 _QUIETEST = 1e-6
+# The most points to solve in one call.
+_BATCH = 16
 
 
 class Point(NamedTuple):
-    """The objective at one point of the unit box. Its value is infinite where a solve fails."""
+    """The objective at a point of the unit box, or at each of some. It is infinite at a failure."""
 
     unit: Any
     value: Any  # half of chi-square, plus the priors and the log of each estimated sigma
@@ -33,57 +39,103 @@ class Point(NamedTuple):
     sigma: Any
 
 
-class _Rows(NamedTuple):
+class Rows(NamedTuple):
     """What each residual compares with: the table's rows, and then the priors."""
 
-    low: Any
+    low: Any  # like `high`, it may have a first axis, to give each point its own data
     high: Any
     log: Any
     sigma: Any  # NaN where it is estimated
-    group: Any  # the rows that share an estimate
-    floor: Any
+    groups: Any  # for each row and each observable, whether they share an estimate
+    floor: Any  # for each observable, the least variance to estimate
 
 
 class Objective(NamedTuple):
-    """A traced function from a point of the unit box to a `Point`, and its other arguments."""
+    """A fit's objective.
 
-    function: Traced
+    Attributes:
+        model: From `arguments` and a point of the unit box, the predictions and their Jacobian.
+        batch: How many points it is compiled for.
+    """
+
+    model: Traced
     arguments: tuple[Any, ...]
+    rows: Rows
+    batch: int
+
+    def at(self, units: np.ndarray) -> Point:
+        """The objective at each of some points."""
+        solve = functools.partial(_solve_batch, self.model, self.arguments)
+        with np.errstate(all="ignore"):
+            return assess(self.rows, units, *in_batches(solve, self.batch, units))
+
+    def for_points(self, chosen: np.ndarray) -> "Objective":
+        """The objective for some of the points, if each has its own data."""
+        if self.rows.low.ndim == 1:
+            return self
+        rows = self.rows._replace(low=self.rows.low[chosen], high=self.rows.high[chosen])
+        return self._replace(rows=rows)
+
+    def with_resampled_data(self, sigma: np.ndarray, noise: np.ndarray) -> "Objective":
+        """With these sigmas, and for each row of `noise`, the data moved by that many of them."""
+        log, shift = self.rows.log, sigma * noise
+        factor, shift = np.exp(np.where(log, shift, 0)), np.where(log, 0, shift)
+        low, high = self.rows.low * factor + shift, self.rows.high * factor + shift
+        return self._replace(rows=self.rows._replace(low=low, high=high, sigma=sigma))
 
 
-def objective(problem: Problem) -> Objective:
+def objective(problem: Problem, starts: int) -> Objective:
     """A problem's objective. Another with data of the same shape shares its compilation."""
     predictions, table = Predictions(problem), problem.table
-    believed = np.array([list(problem.free).index(name) for name in problem.priors], int)
+    prior_indices = np.array([list(problem.free).index(name) for name in problem.priors], int)
     mean, sd, log = np.array(list(problem.priors.values()), float).reshape(-1, 3).T
-    group, _ = pd.factorize(table["observable"])
+    group, observables = pd.factorize(table["observable"])
     size = np.where(table["log"], 1.0, np.nan_to_num(table["value"]) ** 2)
-    floor = _QUIETEST**2 * np.bincount(group, size) / np.bincount(group) + 1e-200
-    given = [table[name].to_numpy() for name in ("low", "high", "log", "sigma")]
-    more = (mean, mean, log > 0, sd, np.zeros(len(sd), int))
-    rows = _Rows(*map(np.append, [*given, group], more), floor=floor)  # type: ignore[misc]
+    rows = Rows(
+        low=np.append(table["low"], mean),
+        high=np.append(table["high"], mean),
+        log=np.append(table["log"], log > 0),
+        sigma=np.append(table["sigma"], sd),
+        groups=np.append(group, np.zeros(len(sd), int))[:, None] == np.arange(len(observables)),
+        floor=_QUIETEST**2 * np.bincount(group, size) / np.bincount(group) + 1e-200,
+    )
 
-    def evaluate(arrays: Any, rows: _Rows, box: Box, believed: Any, unit: jax.Array) -> Point:
-        def modelled(unit: jax.Array) -> jax.Array:
+    def model(arrays: Any, box: Box, prior_indices: Any, unit: jax.Array) -> tuple[Any, Any]:
+        def predicted(unit: jax.Array) -> tuple[jax.Array, jax.Array]:
             values = box.values(unit)
-            return jnp.append(predictions(arrays, values), values[believed])
+            result = jnp.append(predictions(arrays, values), values[prior_indices])
+            return result, result
 
-        return _assess(modelled, rows, unit)
+        return jax.jacfwd(predicted, has_aux=True)(unit)[::-1]
 
-    arguments = (predictions.arrays, rows, problem.box, believed)
-    function, constants = trace(evaluate, *arguments, np.zeros(len(problem.free)))
-    return Objective(function, (constants, *jax.device_put(arguments)))
+    arguments = (predictions.arrays, problem.box, prior_indices)
+    traced, constants = trace(model, *arguments, np.zeros(len(problem.free)))
+    return Objective(traced, (constants, *jax.device_put(arguments)), rows, min(starts, _BATCH))
 
 
-def disturbed(goal: Objective, sigma: np.ndarray, noise: np.ndarray) -> Objective:
-    """The objective with these sigmas, and with each row and prior moved by `noise` of them."""
-    constants, arrays, rows, *rest = goal.arguments
-    log, shift = np.asarray(rows.log), sigma * noise
-    factor, shift = np.exp(np.where(log, shift, 0)), np.where(log, 0, shift)
-    low, high = (np.asarray(limit) * factor + shift for limit in (rows.low, rows.high))
-    low, high, given = jax.device_put((low, high, sigma))
-    moved = rows._replace(low=low, high=high, sigma=given)
-    return Objective(goal.function, (constants, arrays, moved, *rest))
+@functools.partial(jax.jit, static_argnums=0)
+def _solve_batch(model: Traced, arguments: tuple[Any, ...], units: jax.Array) -> Any:
+    return jax.vmap(functools.partial(model, *arguments))(units)
+
+
+def in_batches(function: Callable[..., Any], batch: int, *arguments: Any) -> Any:
+    """A function of pytrees with a row for each point, always called with `batch` rows.
+
+    So it is compiled once. A short batch is filled with NaN, where a solve ends at once.
+    """
+    count, pieces = len(jax.tree.leaves(arguments)[0]), []
+
+    def piece(first: int, array: np.ndarray) -> np.ndarray:
+        rows = array[first : first + batch]
+        if len(rows) == batch:
+            return rows
+        filler = np.nan if array.dtype.kind == "f" else 0
+        return np.concatenate([rows, np.full((batch - len(rows), *rows.shape[1:]), filler, rows.dtype)])
+
+    for first in range(0, count, batch):
+        results = function(*jax.tree.map(functools.partial(piece, first), arguments))
+        pieces.append(jax.tree.map(np.asarray, results))
+    return jax.tree.map(lambda *each: np.concatenate(each)[:count], *pieces)
 
 
 def deviations(predicted: Any, low: Any, high: Any, log: Any) -> Any:
@@ -94,24 +146,30 @@ def deviations(predicted: Any, low: Any, high: Any, log: Any) -> Any:
     return xp.where(log, xp.log(ratio), predicted - nearest)
 
 
-def _assess(modelled: Callable[[jax.Array], jax.Array], rows: _Rows, unit: jax.Array) -> Point:
-    def misses(unit: jax.Array) -> tuple[jax.Array, Any]:
-        predicted = modelled(unit)
-        miss = deviations(predicted, rows.low, rows.high, rows.log)
-        return miss, (miss, predicted)
+def assess(rows: Rows, unit: Any, predicted: Any, jacobian: Any) -> Point:
+    """The objective, from the predictions and their Jacobian. It works in NumPy and in JAX."""
+    xp = predicted.__array_namespace__()
+    miss = deviations(predicted, rows.low, rows.high, rows.log)
+    estimated = xp.isnan(rows.sigma)
+    members = xp.where(estimated[:, None] & rows.groups, 1.0, 0.0)
+    squares = xp.where(estimated, miss**2, 0.0) @ members
+    variance = squares / xp.maximum(members.sum(axis=0), 1) + rows.floor
+    sigma = xp.where(estimated, xp.sqrt(variance @ members.T), rows.sigma)
+    residuals = miss / sigma
+    value = xp.where(estimated, 0.5 + xp.log(sigma), residuals**2 / 2).sum(axis=-1)
 
-    jacobian, (miss, predicted) = jax.jacfwd(misses, has_aux=True)(unit)
-    estimated = jnp.isnan(rows.sigma)
-    squares, counts = (
-        jax.ops.segment_sum(jnp.where(estimated, x, 0.0), rows.group, len(rows.floor))
-        for x in (miss**2, 1.0)
+    # A limit that holds has no slope.
+    pulls = (predicted <= rows.low) | (predicted >= rows.high)
+    jacobian = jacobian * (pulls / (sigma * xp.where(rows.log, predicted, 1.0)))[..., None]
+    gradient = (residuals[..., None, :] @ jacobian)[..., 0, :]
+    curvature = jacobian.mT @ jacobian
+    sound = xp.isfinite(value) & xp.isfinite(curvature).all(axis=(-2, -1))
+    return Point(
+        unit=unit,
+        value=xp.where(sound, value, xp.inf),
+        gradient=xp.where(sound[..., None], gradient, 0.0),
+        curvature=xp.where(sound[..., None, None], curvature, 0.0),
+        misfit=(residuals**2).sum(axis=-1),
+        predicted=predicted,
+        sigma=sigma,
     )
-    variance = squares / jnp.maximum(counts, 1) + rows.floor
-    sigma = jnp.where(estimated, jnp.sqrt(variance)[rows.group], rows.sigma)
-    residuals, jacobian = miss / sigma, jacobian / sigma[:, None]
-    value = jnp.sum(jnp.where(estimated, 0.5 + jnp.log(sigma), residuals**2 / 2))
-    curvature = jacobian.T @ jacobian
-    sound = jnp.isfinite(value) & jnp.all(jnp.isfinite(curvature))
-    gradient, curvature = (jnp.where(sound, x, 0.0) for x in (residuals @ jacobian, curvature))
-    value = jnp.where(sound, value, jnp.inf)
-    return Point(unit, value, gradient, curvature, residuals @ residuals, predicted, sigma)

@@ -1,6 +1,8 @@
 """The model's value for each row of a fit's table, as a JAX function of the free parameters.
 
-Conditions of one structure run as a batch, so compiling does not grow with their number.
+Conditions of one structure and shape run as a batch, so compiling does not grow with their number.
+If those of one structure differ in shape, as arms with different numbers of doses do, they take
+turns instead. No kernel then has an axis for the conditions, and one serves them all.
 """
 
 from collections import defaultdict
@@ -12,7 +14,7 @@ import numpy as np
 
 from bonejax.core.scenario import Scenario
 from bonejax.fitting.problem import READOUTS, Problem
-from bonejax.solve.simulate import simulate
+from bonejax.solve.simulate import at_ascending_days
 from bonejax.solve.steady import steady_state
 
 
@@ -22,6 +24,7 @@ class _Job(NamedTuple):
     kind: str | int  # "run", "rest", or a target's position
     names: tuple[str, ...]  # of the free parameters
     observe: tuple[str, ...]
+    in_turn: bool
 
 
 class Predictions:
@@ -32,18 +35,28 @@ class Predictions:
         table = {name: column.to_numpy() for name, column in problem.table.items()}
         kinds = np.where(table["target"] >= 0, table["target"], -1 - np.isinf(table["time"]))
         groups: dict[Any, list[Any]] = defaultdict(list)
+        shapes: dict[Any, set[Any]] = defaultdict(set)  # by structure
         for condition, scenario in problem.scenarios.items():
             own = {u.name: i for u, i in uses.items() if u.condition == condition and not u.readout}
-            shape = jax.tree.structure(scenario), tuple(x.shape for x in jax.tree.leaves(scenario))
+            leaves, structure = jax.tree.flatten(scenario)
+            shape = tuple(leaf.shape for leaf in leaves)
+            shapes[structure].add(shape)
             here = table["condition"] == condition
             for kind in np.unique(kinds[here]).tolist():
                 member = (scenario, list(own.values()), np.flatnonzero(here & (kinds == kind)))
-                groups[{-1: "run", -2: "rest"}.get(kind, kind), tuple(own), shape].append(member)
+                kind = {-1: "run", -2: "rest"}.get(kind, kind)
+                groups[kind, tuple(own), structure, shape].append(member)
+
+        # Like conditions observe the same, so that they have the same kernel.
+        observed: dict[Any, set[str]] = defaultdict(set)
+        for (kind, _, structure, _), members in groups.items():
+            for _, _, rows in members:
+                observed[kind, structure].update(table["observable"][rows])
 
         inputs, places, filled = [], np.zeros(len(kinds), int), 0
-        for (kind, names, _), members in groups.items():
+        for (kind, names, structure, _), members in groups.items():
             scenarios, positions, rows = zip(*members, strict=True)
-            observe = sorted(set(table["observable"][np.concatenate(rows)]))
+            observe = sorted(observed[kind, structure])
             # A target's numbers are told apart by their rows, as measurements are by their times.
             days = [table["time"][r] if isinstance(kind, str) else r for r in rows]
             length = max(len(np.unique(each)) for each in days)
@@ -54,7 +67,7 @@ class Predictions:
                 filled += len(observe) * length
             lanes = list(zip(scenarios, (np.array(p, int) for p in positions), times, strict=True))
             inputs.append(jax.tree.map(lambda *x: np.stack(x), *lanes))
-            self.jobs.append(_Job(kind, names, tuple(observe)))
+            self.jobs.append(_Job(kind, names, tuple(observe), len(shapes[structure]) > 1))
 
         # A readout that is not fitted points past the free parameters, to its usual value.
         readouts = np.tile(len(problem.free) + np.arange(len(READOUTS))[:, None], len(kinds))
@@ -77,8 +90,10 @@ class Predictions:
                 changes = {name: values[positions[i]] for i, name in enumerate(job.names)}
                 return self._solve(job, scenario.replace(changes), times)
 
-            alone = len(lanes[1]) == 1
-            result = one(jax.tree.map(lambda x: x[0], lanes)) if alone else jax.vmap(one)(lanes)
+            if len(lanes[1]) == 1:
+                result = one(jax.tree.map(lambda x: x[0], lanes))
+            else:
+                result = jax.lax.map(one, lanes) if job.in_turn else jax.vmap(one)(lanes)
             results.append(result.ravel())
         scale, offset = jnp.append(values, jnp.array(list(READOUTS.values())))[readouts]
         return scale * jnp.concatenate(results)[places] + offset
@@ -86,9 +101,7 @@ class Predictions:
     def _solve(self, job: _Job, scenario: Scenario, times: jax.Array) -> jax.Array:
         if isinstance(job.kind, int):
             return jnp.asarray(self.problem.targets[job.kind].output(scenario), float)
-        result = (
-            simulate(scenario, times, observe=job.observe, rtol=self.problem.rtol)
-            if job.kind == "run"
-            else steady_state(scenario, observe=job.observe)
-        )
+        if job.kind == "run":
+            return jnp.stack(at_ascending_days(scenario, times, job.observe, self.problem.rtol))
+        result = steady_state(scenario, observe=job.observe)
         return jnp.stack([result[name] for name in job.observe])

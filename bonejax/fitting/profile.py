@@ -11,16 +11,19 @@ from bonejax.fitting.search import DEFAULT_OPTIMIZER, search
 from bonejax.fitting.step import Budget
 
 _ROUNDS = 6
+# The most places to refit side by side. More would start further from a solved neighbour.
+_TOGETHER = 8
 
 
 def profile(
-    problem: Problem, best: Point, widths: np.ndarray, batch: int, name: str, level: float
+    problem: Problem, best: Point, widths: np.ndarray, starts: int, name: str, level: float
 ) -> xr.Dataset:
     """Walk out from the optimum on both sides, then close in on where the interval ends.
 
-    It runs `batch` points at a time, as the fit did, so that it need not compile again.
+    Given the fit's own number of `starts`, it need not compile again.
     """
-    goal, which = objective(problem), list(problem.free).index(name)
+    together = min(starts, _TOGETHER)
+    goal, which = objective(problem, starts), list(problem.free).index(name)
     centre, movable = best.unit[which], np.arange(len(widths)) != which
     threshold = _threshold(problem, level)
     known = {centre: (0.0, best.unit)}  # at each place, the rise and the refitted point
@@ -29,13 +32,12 @@ def profile(
         places = sorted(
             set(np.clip(places, 0, 1).tolist()) - set(known), key=lambda x: abs(x - centre)
         )
-        for some in (places[i : i + batch] for i in range(0, len(places), batch)):
+        for some in (places[i : i + together] for i in range(0, len(places), together)):
             # Each starts from its nearest neighbour, so that it follows a curved valley.
             usable = np.array([x for x in known if np.isfinite(known[x][0])])
-            starts = np.array([known[usable[np.abs(usable - p).argmin()]][1] for p in some])
-            starts[:, which] = some
-            padded = np.resize(starts, (batch, len(widths)))
-            found = search(goal, padded, DEFAULT_OPTIMIZER, Budget(0, 200), movable).best
+            points = np.array([known[usable[np.abs(usable - p).argmin()]][1] for p in some])
+            points[:, which] = some
+            found = search(goal, points, DEFAULT_OPTIMIZER, Budget(0, 200), movable).best
             for lane, place in enumerate(some):
                 known[place] = 2 * (found.value[lane] - best.value), found.unit[lane]
 

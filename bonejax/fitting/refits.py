@@ -6,11 +6,15 @@ rule out. For a linear model the two have the same distribution.
 
 import numpy as np
 
-from bonejax.fitting.objective import Point, disturbed, objective
+from bonejax.fitting.objective import Point, objective
 from bonejax.fitting.problem import Problem
 from bonejax.fitting.search import DEFAULT_OPTIMIZER, search
 from bonejax.fitting.step import Budget
 from bonejax.progress import progress_bar
+
+# How many samples are refitted side by side.
+_TOGETHER = 64
+_BUDGET = Budget(optax=0, polish=200)
 
 
 def refitted(
@@ -18,23 +22,25 @@ def refitted(
     best: Point,
     sigma: np.ndarray,
     draws: np.ndarray,
-    batch: int,
+    starts: int,
     seed: int,
     progress: bool | None,
 ) -> np.ndarray:
     """Refit from each draw, so that a direction that the data leave open keeps its spread.
 
-    Each fills a `batch` of the fit's own size, so that it need not compile again.
+    Given the fit's own number of `starts`, it need not compile again.
     """
-    goal, random, found = objective(problem), np.random.default_rng([seed, 1]), []
+    goal, random, found = objective(problem, starts), np.random.default_rng([seed, 1]), []
     with progress_bar("Sampling", len(draws), "samples", progress) as advance:
-        for draw in draws:
-            noisy = disturbed(goal, sigma, random.standard_normal(len(sigma)))
-            for start in (draw, best.unit):  # the second serves if the draw cannot be solved
-                starts = np.tile(start, (batch, 1))
-                point = search(noisy, starts, DEFAULT_OPTIMIZER, Budget(0, 200)).best
-                if np.isfinite(point.value[0]):
-                    break
-            found.append(point.unit[0])
-            advance(1)
-    return np.array(found)
+        for first in range(0, len(draws), _TOGETHER):
+            some = draws[first : first + _TOGETHER]
+            noisy = goal.with_resampled_data(sigma, random.standard_normal((len(some), len(sigma))))
+            points = search(noisy, some, DEFAULT_OPTIMIZER, _BUDGET).best
+            # The optimum serves as the start where a draw cannot be solved.
+            if len(failed := np.flatnonzero(~np.isfinite(points.value))):
+                again = np.tile(best.unit, (len(failed), 1))
+                retried = search(noisy.for_points(failed), again, DEFAULT_OPTIMIZER, _BUDGET)
+                points.unit[failed] = retried.best.unit
+            found.append(points.unit)
+            advance(len(some))
+    return np.concatenate(found)

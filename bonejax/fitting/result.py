@@ -2,22 +2,22 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from bonejax.analysis.arguments import check_level, whole
 from bonejax.errors import unknown
 from bonejax.fitting import goodness, uncertainty
 from bonejax.fitting.objective import Point
 from bonejax.fitting.problem import Problem
-from bonejax.fitting.profile import profile
 from bonejax.fitting.refits import refitted
-from bonejax.fitting.search import BATCH
 from bonejax.fitting.summary import summary
 from bonejax.io.files import PathLike
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -36,7 +36,7 @@ class Fit:
     converged: bool
     interrupted: bool
     starts: pd.DataFrame
-    _profiles: dict[tuple[str, float], xr.Dataset] = dataclasses.field(default_factory=dict)
+    _profiles: dict[tuple[str, float], "xr.Dataset"] = dataclasses.field(default_factory=dict)
 
     def __repr__(self) -> str:
         return summary(self)
@@ -118,19 +118,21 @@ class Fit:
         """
         return goodness.missed(self._problem, self.residuals)
 
-    def profile(self, name: str, *, level: float = 0.95) -> xr.Dataset:
+    def profile(self, name: str, *, level: float = 0.95) -> "xr.Dataset":
         """The profile likelihood of one parameter: the others are refitted at each of its values.
 
         Returns:
             `delta`, the rise in -2 log-likelihood along the parameter, and the `refitted` values.
             Its attribute `interval` has an infinite end where the bound is reached first.
         """
+        from bonejax.fitting.profile import profile  # noqa: PLC0415 - slow to import
+
         if name not in self.values:
             raise unknown("free parameter", name, self.values)
         check_level(level)
         if (name, level) not in self._profiles:
             widths = np.where(self._spread.unidentifiable, 1, self._spread.errors)
-            found = profile(self._problem, self._best, widths, self._batch, name, level)
+            found = profile(self._problem, self._best, widths, len(self.starts), name, level)
             self._profiles[name, level] = found
         return self._profiles[name, level]
 
@@ -157,7 +159,7 @@ class Fit:
         unit = self._draws(n, seed)
         if refit:
             sigma = self._best.sigma / np.sqrt(self._confidence)
-            unit = refitted(self._problem, self._best, sigma, unit, self._batch, seed, progress)
+            unit = refitted(self._problem, self._best, sigma, unit, len(self.starts), seed, progress)
         values, uses = self._problem.box.values(unit), self._problem.uses().items()
         return pd.DataFrame(
             {u.name: values[:, i] for u, i in uses if u.condition == condition and not u.readout}
@@ -174,10 +176,6 @@ class Fit:
         return uncertainty.draws(
             self._best.unit, self._curvature, whole("n", n, 1), whole("seed", seed)
         )
-
-    @property
-    def _batch(self) -> int:
-        return min(len(self.starts), BATCH)
 
     @property
     def _confidence(self) -> float:

@@ -1,23 +1,33 @@
-"""One step of one start: by an Optax optimiser at first, and then by Levenberg-Marquardt.
+"""One step of each of some starts: by an Optax optimiser at first, then by Levenberg-Marquardt.
 
-The two share one evaluation of the objective, because each copy of the solver takes seconds to
-compile. So this steps the parts of Optimistix's solver itself, which also lets it hold bounds.
+Levenberg-Marquardt takes the Gauss-Newton step with a multiple of the identity added to the
+curvature, and adapts that damping by how well the last step kept its promise (Nocedal and Wright
+2006, sections 4.1 and 10.3). To hold bounds, a parameter that is pressed against one is left out of
+the step, and one that nears one is slowed (Coleman and Li, SIAM J. Optimization 6:418, 1996).
+
+Every array has a row for each start.
 """
 
+import contextlib
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import lineax
 import numpy as np
 import optax
-import optimistix as optx
 
-from bonejax.fitting.objective import Point
+from bonejax.analysis.tracing import Traced
+from bonejax.fitting.objective import Objective, Point, Rows, assess, in_batches
 
-_DESCENT: Any = optx.DampedNewtonDescent(lineax.LU())
-_TRUST: Any = optx.ClassicalTrustRegion(0.6, 0.05, 5.0, 0.125)
+# A step that gains over the first share of what it promised widens the radius, and one that gains
+# under the second narrows it. These are bolder than the textbook's, and took fewer steps on the
+# benchmark's fit.
+_GOOD_GAIN, _POOR_GAIN = 0.6, 0.05
+_WIDEN, _NARROW = 5.0, 0.125
+# The first damping, as a share of the largest curvature, so that the data's units do not matter.
+_FIRST_DAMPING = 1e-3
 # A search has converged when chi-square could fall by no more than this: 3 % of a standard error.
 _SETTLED = 1e-3
 
@@ -25,114 +35,159 @@ _SETTLED = 1e-3
 class Budget(NamedTuple):
     """The most steps in each of the two phases."""
 
-    optax: Any
-    polish: Any
+    optax: int
+    polish: int
 
 
 class Search(NamedTuple):
-    """The state of one start."""
+    """The state of each start."""
 
     best: Point
-    trial: Any
-    movable: Any
+    trial: np.ndarray
+    movable: np.ndarray
     optimizer: Any
-    trust: Any
-    damping: Any  # sets the size of the first damping, so that the data's units do not matter
-    steps: Any
-    rejections: Any
-    converged: Any
-    done: Any
+    damping: np.ndarray  # is divided by the radius
+    radius: np.ndarray
+    steps: np.ndarray
+    rejections: np.ndarray
+    converged: np.ndarray
+    done: np.ndarray
 
 
-def unstarted(blank: Point) -> Search:
-    """The state before the first step, less the three parts that depend on where it starts."""
+def unstarted(
+    goal: Objective, starts: np.ndarray, movable: Any, optimizer: Any, budget: Budget
+) -> Search:
+    """The state before the first step."""
+    count, width = starts.shape
+    rows = np.zeros((count, len(goal.rows.sigma)))
+    curvature = np.zeros((count, width, width))
+    nowhere = Point(0 * starts, np.full(count, np.inf), 0 * starts, curvature, rows[:, 0], rows, rows)
+    initial = functools.partial(_initial_memory, optimizer)
     return Search(
-        best=blank._replace(value=np.float64(np.inf)),
-        trial=None,
-        movable=None,
-        optimizer=None,
-        trust=_TRUST.init(None, None),
-        damping=np.float64(1),
-        steps=np.int32(0),
-        rejections=np.int32(0),
-        converged=np.False_,
-        done=np.False_,
+        best=nowhere,
+        trial=starts,
+        movable=np.full(starts.shape, movable),
+        optimizer=in_batches(initial, goal.batch, starts) if budget.optax else (),
+        damping=np.ones(count),
+        radius=np.ones(count),
+        steps=np.zeros(count, int),
+        rejections=np.zeros(count, int),
+        converged=np.zeros(count, bool),
+        done=np.zeros(count, bool),
     )
 
 
-def _choose(condition: jax.Array, chosen: Any, otherwise: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b).astype(b.dtype), chosen, otherwise)
-
-
-def take_step(
-    evaluate: Callable[[jax.Array], Point], optimizer: Any, budget: Budget, state: Search
-) -> Search:
-    """Evaluate the trial point, keep it if it is better, and choose the next."""
-    # A finished start is given no numbers, so that its solve ends at once.
-    point = evaluate(jnp.where(state.done, jnp.nan, state.trial))
+def take_step(goal: Objective, optimizer: Any, budget: Budget, state: Search) -> Search:
+    """Evaluate each trial point, keep it if it is better, and choose the next."""
+    point = goal.at(state.trial)
     improved, polishing = point.value < state.best.value, state.steps > budget.optax
     best = _choose(improved, point, state.best)
     pinned = ((best.unit <= 0) & (best.gradient > 0)) | ((best.unit >= 1) & (best.gradient < 0))
     loose = state.movable & ~pinned
 
-    tried = optx.FunctionInfo.Eval(jnp.where(improved, point.value, jnp.inf) / state.damping)
-    before = _local_model(state.best, True, state.damping)
-    radius, _, _, trust = _TRUST.step(
-        ~polishing, state.best.unit, state.trial, before, tried, state.trust
-    )
-    radius, trust = _choose(polishing, (radius, trust), (jnp.ones(()), state.trust))
-    damping = jnp.where(polishing, state.damping, 1e-3 * jnp.max(jnp.diag(best.curvature)) + 1e-100)
-    polished = best.unit + _newton(_braked(best), loose, damping, radius)
-    stepped, memory = _by_optax(evaluate, optimizer, state, point, best)
-    trial = jnp.clip(jnp.where(state.steps < budget.optax, stepped, polished), 0, 1)
+    largest = np.diagonal(best.curvature, axis1=1, axis2=2).max(axis=1)
+    damping = np.where(polishing, state.damping, _FIRST_DAMPING * largest + 1e-100)
+    radius = np.where(polishing, state.radius * _radius_factor(state.best, point), 1.0)
+    trial = best.unit + _newton(_braked(best), loose, damping / radius)
+    memory = state.optimizer
+    if (by_optax := state.steps < budget.optax).any():
+        stepped, memory = _optax_step(goal, optimizer, state, point, best)
+        trial = _choose(by_optax, stepped, trial)
+    trial = trial.clip(0, 1)
 
     # What a full Gauss-Newton step would still gain. The ridge stands for the walls of the box.
-    ridge = 1e-2 * jnp.minimum(best.misfit, 1) + 1e-12 * damping
-    gain = -best.gradient @ _newton(best, loose, ridge, jnp.ones(()))
-    usable = jnp.isfinite(best.value)
-    rejections = jnp.where(improved | ~polishing, 0, state.rejections + 1)
-    converged = usable & (gain <= _SETTLED * jnp.maximum(best.misfit / len(best.sigma), 1))
+    ridge = 1e-2 * np.minimum(best.misfit, 1) + 1e-12 * damping
+    gain = -np.vecdot(best.gradient, _newton(best, loose, ridge))
+    usable = np.isfinite(best.value)
+    rejections = np.where(improved | ~polishing, 0, state.rejections + 1)
+    converged = usable & (gain <= _SETTLED * np.maximum(best.misfit / best.sigma.shape[1], 1))
     # The solver's own error ends the descent, with steps that are refused for no better reason.
     stalled = (gain <= 1e-8 * best.misfit) | (converged & (rejections > 2)) | (rejections > 15)
-    stalled |= jnp.max(jnp.abs(trial - best.unit)) < 1e-11
+    stalled |= np.abs(trial - best.unit).max(axis=1) < 1e-11
     done = ~usable | (polishing & stalled) | (state.steps >= budget.optax + budget.polish)
-    after = state._replace(best=best, trial=trial, optimizer=memory, trust=trust, damping=damping)
-    after = after._replace(steps=state.steps + 1, rejections=rejections, converged=converged)
-    return _choose(state.done, state, after._replace(done=done))
+    steps = state.steps + 1
+    return Search(
+        best, trial, state.movable, memory, damping, radius, steps, rejections, converged, done
+    )
 
 
-def _by_optax(
-    evaluate: Callable[[jax.Array], Point], optimizer: Any, state: Search, point: Point, best: Point
-) -> tuple[jax.Array, Any]:
-    """The optimiser's next point and its state. From a failed point, it is halfway to the best."""
-    gradient = point.gradient * state.movable
-    extras = {"value": point.value, "grad": gradient, "value_fn": _differentiable(evaluate)}
-    update = optax.with_extra_args_support(optimizer).update
-    updates, memory = update(gradient, state.optimizer, state.trial, **extras)
-    sound = jnp.isfinite(point.value) & jnp.all(jnp.isfinite(updates))
-    retreat = (state.trial + best.unit) / 2
-    return _choose(sound, (state.trial + updates, memory), (retreat, state.optimizer))
+def _choose(condition: np.ndarray, chosen: Any, otherwise: Any) -> Any:
+    """For each start, its row of one of two pytrees."""
+
+    def rows(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return np.where(condition.reshape(-1, *[1] * (b.ndim - 1)), a, b).astype(b.dtype)
+
+    return jax.tree.map(rows, chosen, otherwise)
+
+
+# Levenberg-Marquardt
+
+
+def _radius_factor(before: Point, tried: Point) -> np.ndarray:
+    """How to change the radius, by what a step gained against what the quadratic model promised."""
+    step = tried.unit - before.unit
+    promised = -np.vecdot(step, before.gradient + 0.5 * np.matvec(before.curvature, step))
+    with np.errstate(invalid="ignore"):  # both values are infinite before the first success
+        gained = np.where(tried.value < before.value, before.value - tried.value, -np.inf)
+    factor = np.where((promised > 0) & (gained > _GOOD_GAIN * promised), _WIDEN, 1.0)
+    return np.where(gained >= _POOR_GAIN * promised, factor, _NARROW)
 
 
 def _braked(point: Point) -> Point:
     """Coleman and Li's term slows a parameter that nears a bound, or early steps end in corners."""
-    room = jnp.where(point.gradient > 0, point.unit, 1 - point.unit) + 1e-12
-    brake = jnp.diag(0.5 * jnp.abs(point.gradient) / room)
-    return point._replace(curvature=point.curvature + brake)
+    room = np.where(point.gradient > 0, point.unit, 1 - point.unit) + 1e-12
+    brake = 0.5 * np.abs(point.gradient) / room
+    return point._replace(curvature=point.curvature + brake[:, None] * np.eye(brake.shape[1]))
 
 
-def _local_model(point: Point, loose: Any, unit: jax.Array) -> Any:
-    """The quadratic model at a point, in the loose parameters only, in multiples of `unit`."""
-    mask = jnp.broadcast_to(loose, point.gradient.shape) / jnp.sqrt(unit)
-    curvature = lineax.MatrixLinearOperator(point.curvature * mask * mask[:, None])
-    return optx.FunctionInfo.EvalGradHessian(
-        point.value / unit, point.gradient * loose / unit, curvature
+def _newton(point: Point, loose: np.ndarray, damping: np.ndarray) -> np.ndarray:
+    """The damped Gauss-Newton step, in the loose parameters only. It is NaN if there is none."""
+    matrices = np.where(loose[:, None] & loose[:, :, None], point.curvature, 0.0)
+    matrices += damping[:, None, None] * np.eye(loose.shape[1])
+    downhill = np.where(loose, -point.gradient, 0.0)[..., None]
+    with contextlib.suppress(np.linalg.LinAlgError):
+        return np.linalg.solve(matrices, downhill)[..., 0]
+    # Rounding has lost the damping beside a singular curvature, which must not stop the others.
+    steps = np.full(loose.shape, np.nan)
+    for start, matrix in enumerate(matrices):
+        with contextlib.suppress(np.linalg.LinAlgError):
+            steps[start] = np.linalg.solve(matrix, downhill[start, :, 0])
+    return steps
+
+
+# Optax
+
+
+def _optax_step(
+    goal: Objective, optimizer: Any, state: Search, point: Point, best: Point
+) -> tuple[np.ndarray, Any]:
+    """The optimiser's next point and its state. From a failed point, it is halfway to the best."""
+    update = functools.partial(_update, goal.model, optimizer, goal.arguments, goal.rows)
+    gradient = point.gradient * state.movable
+    updates, memory = in_batches(
+        update, goal.batch, state.trial, point.value, gradient, state.optimizer
     )
+    sound = np.isfinite(point.value) & np.isfinite(updates).all(axis=1)
+    retreat = (state.trial + best.unit) / 2
+    return _choose(sound, (state.trial + updates, memory), (retreat, state.optimizer))
 
 
-def _newton(point: Point, loose: jax.Array, damping: jax.Array, radius: jax.Array) -> jax.Array:
-    model = _local_model(point, loose, damping)
-    return _DESCENT.step(radius, _DESCENT.query(point.unit, model, None))[0]
+@functools.partial(jax.jit, static_argnums=0)
+def _initial_memory(optimizer: optax.GradientTransformation, starts: jax.Array) -> Any:
+    return jax.vmap(optimizer.init)(starts)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _update(
+    model: Traced, optimizer: Any, arguments: tuple[Any, ...], rows: Rows, *batch: Any
+) -> tuple[jax.Array, Any]:
+    value_fn = _differentiable(lambda unit: assess(rows, unit, *model(*arguments, unit)))
+
+    def update(unit: jax.Array, value: jax.Array, gradient: jax.Array, memory: Any) -> Any:
+        extras = {"value": value, "grad": gradient, "value_fn": value_fn}
+        return optax.with_extra_args_support(optimizer).update(gradient, memory, unit, **extras)
+
+    return jax.vmap(update)(*batch)
 
 
 def _differentiable(evaluate: Callable[[jax.Array], Point]) -> Callable[[jax.Array], jax.Array]:

@@ -1,16 +1,18 @@
 """Results as labelled datasets."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import xarray as xr
 
 from bonejax.core.arrays import is_traced
 from bonejax.errors import InputError
 from bonejax.solve.angle import pth_angle
 from bonejax.solve.results import Result, Run
 from bonejax.status import Status
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 TIME_ATTRIBUTES = {"units": "day", "long_name": "time"}
 STATUS_ATTRIBUTES = {
@@ -41,8 +43,10 @@ def known_name(output: Callable[..., Any]) -> str | None:
     return next((name for name, known in OUTPUTS.items() if known.function is output), None)
 
 
-def result_dataset(result: Result) -> xr.Dataset:
+def result_dataset(result: Result) -> "xr.Dataset":
     """A result as a dataset. Any axes that `vmap` added are `batch`, `batch_1` and so on."""
+    import xarray as xr  # noqa: PLC0415 - slow to import
+
     if is_traced(result.status):
         raise InputError("A traced result has no values to label. Convert it outside jit or vmap.")
     batch = [f"batch_{i}" if i else "batch" for i in range(result.status.ndim)]

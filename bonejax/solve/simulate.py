@@ -74,6 +74,14 @@ def simulate(
     return Run(tuple(values), chosen, solver.record, status, days, steps)
 
 
+def at_ascending_days(
+    scenario: Scenario, days: jax.Array, names: tuple[str, ...], rtol: float
+) -> Sequence[jax.Array]:
+    """Some observables, by their full names, on traced days that are known to be in order."""
+    solver = settings(rtol=rtol)
+    return _run(scenario, days, solver.limits, names, solver.method, True)[0]
+
+
 def _days(times: Any) -> tuple[Any, bool]:
     """The times as an array, and whether they are known to be usable and in order."""
     days = numbers("times", times)

@@ -4,11 +4,13 @@ XLA calls a handler with a frame that describes the buffers. The handler here is
 no C compiler is needed. Its offsets follow `xla/ffi/api/c_api.h`, whose layout XLA keeps stable.
 """
 
+import contextlib
 import ctypes
 import functools
 import hashlib
 import sys
 import threading
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -153,6 +155,16 @@ def processor() -> Processor:
 def interrupt() -> None:
     """Make every kernel that is running now end with an error. Later calls are not affected."""
     _interrupts.value += 1
+
+
+@contextlib.contextmanager
+def stopping_kernels_on_ctrl_c() -> Iterator[None]:
+    """Around a wait for XLA, which would otherwise go on computing in the background."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        interrupt()
+        raise
 
 
 def load(assembly: Assembly, arguments: int, results: int) -> Loaded:
