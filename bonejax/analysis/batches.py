@@ -15,8 +15,8 @@ from bonejax.analysis.outputs import Labels, Output, evaluate
 from bonejax.analysis.tracing import Traced, digest, trace_labelled
 from bonejax.core.scenario import Scenario
 
-# A CPU's chunk must fit its fastest cache. An accelerator needs many lanes to be busy.
-_CPU_CHUNK, _ACCELERATOR_CHUNK = 32, 16_384
+# A CPU's chunk need only outweigh the cost of calling a kernel. An accelerator needs many lanes.
+_CPU_CHUNK, _ACCELERATOR_CHUNK = 64, 16_384
 # One call works through chunks until its results reach this size.
 _CALL_BYTES, _CALL_POINTS = 8 * 2**20, 2**15
 _COMPILING = threading.Lock()
@@ -61,9 +61,12 @@ class Batches:
         return digest(self.function, self.constants)
 
     def arguments(self, rows: np.ndarray) -> tuple[Any, ...]:
-        """The arguments of `evaluate_chunks` after its first. The last row fills a short chunk."""
+        """The arguments of `evaluate_chunks` after its first.
+
+        A short chunk is filled with NaN, where a solve ends at once.
+        """
         columns = np.empty((self._width, self.capacity))
-        columns[:, : len(rows)], columns[:, len(rows) :] = rows.T, rows[-1:].T
+        columns[:, : len(rows)], columns[:, len(rows) :] = rows.T, np.nan
         chunks = columns.reshape(self._width, -1, self.chunk_size)
         return self.constants, self.leaves, chunks, np.int32(-(-len(rows) // self.chunk_size))
 

@@ -6,7 +6,7 @@ import functools
 import itertools
 import pickle
 import queue
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Collection, Generator, Iterator
 from typing import Any
 
 import cloudpickle
@@ -17,6 +17,7 @@ from bonejax.analysis import machine
 from bonejax.analysis.batches import Batches
 from bonejax.analysis.design import Block, Design
 from bonejax.errors import InputError
+from bonejax.numerics.kernel import native
 
 Submit = Callable[[np.ndarray], futures.Future[list[np.ndarray]]]
 
@@ -53,6 +54,9 @@ class Workers:
                     # A timeout, so that Ctrl-C is heard on every system.
                     for future in futures.wait(pending, 1, futures.FIRST_COMPLETED).done:
                         yield pending.pop(future), future.result()
+            except KeyboardInterrupt:
+                self._abandon(pending)
+                raise
             except Exception as error:
                 if not _is_lost_worker(error):
                     raise
@@ -64,6 +68,14 @@ class Workers:
             finally:
                 for future in pending:
                     future.cancel()
+
+    def _abandon(self, pending: Collection[futures.Future[Any]]) -> None:
+        """End the blocks that this process is computing, or leaving would wait for them."""
+        if self.executor is None or isinstance(self.executor, futures.ThreadPoolExecutor):
+            running = [future for future in pending if not future.cancel()]
+            # An interrupt reaches only a kernel that is running, and a block calls many in turn.
+            while futures.wait(running, timeout=0.002).not_done:
+                native.interrupt()
 
     @contextlib.contextmanager
     def _submitter(self, batches: Batches) -> Iterator[Submit]:

@@ -19,6 +19,8 @@ def is_traced(value: Any) -> bool:
 
 def numbers(name: str, value: Any) -> Any:
     """A value as float64: a NumPy array, or a tracer if any of it is traced."""
+    if type(value) is np.ndarray and value.dtype == np.float64:
+        return value
     if any(map(is_traced, jax.tree.leaves(value if isinstance(value, list | tuple) else [value]))):
         return jnp.asarray(value).astype(jnp.float64)
     try:

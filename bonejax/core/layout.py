@@ -1,5 +1,6 @@
 """What follows from a scenario's structure alone: its names, and whether its parts fit together."""
 
+import dataclasses
 import weakref
 from typing import Any, NamedTuple
 
@@ -21,7 +22,8 @@ class Observable(NamedTuple):
     accumulates: bool  # it depends on the run's history, so it has no steady value
 
 
-class Layout(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Layout:
     """A scenario's states with their kinds, and its observables, both by name."""
 
     kinds: dict[str, str]

@@ -14,6 +14,7 @@ from bonejax.errors import InputError
 from bonejax.numerics.trees import every
 
 
+@jax.jit  # so that each structure is traced once
 def is_valid(scenario: Scenario) -> jax.Array:
     """Whether every value is in its range. This is how traced values are checked."""
     signed = layout(scenario).signed

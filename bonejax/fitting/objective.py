@@ -134,7 +134,7 @@ def in_batches(function: Callable[..., Any], batch: int, *arguments: Any) -> Any
 
     for first in range(0, count, batch):
         results = function(*jax.tree.map(functools.partial(piece, first), arguments))
-        pieces.append(jax.tree.map(np.asarray, results))
+        pieces.append(jax.tree.map(np.asarray, jax.block_until_ready(results)))
     return jax.tree.map(lambda *each: np.concatenate(each)[:count], *pieces)
 
 

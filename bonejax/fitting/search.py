@@ -11,7 +11,7 @@ import optax
 from bonejax.analysis.sampling import unit_sample
 from bonejax.fitting.objective import Objective
 from bonejax.fitting.step import Budget, Search, take_step, unstarted
-from bonejax.numerics.kernel.native import stopping_kernels_on_ctrl_c
+from bonejax.numerics.kernel.native import Interruptible
 
 DEFAULT_OPTIMIZER = optax.adam(0.05)
 # A round takes this many steps of at most this many starts, those that have had the fewest.
@@ -33,7 +33,7 @@ def search(
 ) -> Search:
     """Run every start to its end. `watch` sees the state after each round."""
     state = unstarted(goal, starts, movable, optimizer, budget)
-    with stopping_kernels_on_ctrl_c():
+    with Interruptible():
         while not state.done.all():
             chosen = np.lexsort((state.steps, state.done))[:_ROUND_STARTS]
             # The state that `watch` saw stays whole, since Ctrl-C may come at any moment.

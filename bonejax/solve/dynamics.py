@@ -17,6 +17,7 @@ from bonejax.numerics.autodiff.failure import stop_gradient_if_failed
 from bonejax.numerics.integrator.system import Doses, Equations, Evaluation, Scalars, System
 from bonejax.numerics.kernel.primitive import Table
 from bonejax.numerics.trees import every
+from bonejax.solve.packing import Packing
 from bonejax.status import Status, failing, first_failure
 
 # "Infinity", in days. It is finite so that a product with it keeps its derivative.
@@ -34,8 +35,14 @@ def validate(scenario: Scenario) -> tuple[Scenario, jax.Array]:
     return result, status
 
 
-def time_course_system(scenario: Scenario, times: jax.Array, observe: tuple[str, ...]) -> System:
-    """A scenario through some ascending times."""
+def time_course_system(
+    scenario: Scenario, times: jax.Array, observe: tuple[str, ...], pack: bool
+) -> System:
+    """A scenario through some ascending times.
+
+    With `pack`, its parameters are one vector. That is quicker to pass, but a derivative would then
+    be taken in all of them at once.
+    """
     traced = traced_equations(scenario)
     # The events are computed outside the solver, which cannot keep a NaN among them from spoiling
     # the derivative in a parameter that other runs share.
@@ -43,8 +50,11 @@ def time_course_system(scenario: Scenario, times: jax.Array, observe: tuple[str,
     numbers = [*switches, *([] if doses is None else [doses.times.rows, 0 * doses.amounts.rows])]
     is_broken = ~every(~jnp.any(jnp.isnan(each)) for each in numbers)
     switches, doses = _events(stop_gradient_if_failed(is_broken, scenario), traced)
-    equations = _time_course_equations(traced, observe)
-    return System(equations, traced.parameters(scenario), switches, doses, Table(times, "times"))
+    leaves = traced.parameters(scenario)
+    packing = Packing.of(traced.parameter_types()) if pack else None
+    parameters = packing.pack(leaves) if packing else leaves
+    equations = _time_course_equations(traced, observe, packing)
+    return System(equations, parameters, switches, doses, Table(times, "times"))
 
 
 def _events(scenario: Scenario, traced: TracedEquations) -> tuple[Scalars, Doses | None]:
@@ -62,13 +72,17 @@ def _events(scenario: Scenario, traced: TracedEquations) -> tuple[Scalars, Doses
 
 
 @functools.lru_cache(maxsize=256)
-def _time_course_equations(traced: TracedEquations, observe: tuple[str, ...]) -> Equations:
+def _time_course_equations(traced: TracedEquations, observe: tuple[str, ...], packing: Packing | None) -> Equations:
     def evaluate(parameters: Any, passed: Scalars, t: jax.Array, y: Scalars) -> Evaluation:
-        found = traced.program(parameters, passed, t, y)
+        found = traced.program(packing.unpack(*parameters) if packing else parameters, passed, t, y)
         observed = _chosen(traced, observe, y, found.observed)
         return Evaluation(found.initial, found.scales, found.rates, observed, found.fault)
 
-    return _equations(evaluate, traced.parameter_types(), traced.switches, traced.states.values())
+    types: Any = traced.parameter_types()
+    if packing:
+        numbers, others = packing.split(types)
+        types = jax.ShapeDtypeStruct((len(numbers),), float), others
+    return _equations(evaluate, types, traced.switches, traced.states.values())
 
 
 def steady_state_system(

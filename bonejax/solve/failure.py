@@ -13,7 +13,11 @@ from bonejax.status import Status
 
 def raise_if_failed(what: str, scenario: Scenario, status: jax.Array, value: jax.Array) -> None:
     """Raise for a failure, unless the result belongs to a JAX transformation."""
-    if is_traced(status) or is_traced(value) or not (code := int(np.asarray(status))):
+    if is_traced(status) or is_traced(value):
+        return
+    # JAX's own wait hears Ctrl-C, and NumPy's would not.
+    code = int(np.asarray(status.block_until_ready()))
+    if not code:
         return
     cause = Status(code)
     if cause is Status.INVALID_PARAMETER:

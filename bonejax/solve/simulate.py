@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ import numpy as np
 
 from bonejax.core.arrays import is_traced, numbers
 from bonejax.core.equations import traced_equations
-from bonejax.core.layout import layout
+from bonejax.core.layout import Layout, layout
 from bonejax.core.model import Model
 from bonejax.core.names import INITIAL
 from bonejax.core.scenario import Scenario, as_scenario
@@ -18,9 +18,11 @@ from bonejax.errors import InputError
 from bonejax.numerics.autodiff.failure import with_alarms
 from bonejax.numerics.autodiff.solve import solve
 from bonejax.numerics.integrator.control import Limits
+from bonejax.numerics.kernel.native import Interruptible
 from bonejax.solve.dynamics import time_course_system, validate
 from bonejax.solve.failure import raise_if_failed
-from bonejax.solve.results import Run, columns
+from bonejax.solve.packing import Packing, packed
+from bonejax.solve.results import Column, Run, columns
 from bonejax.solve.settings import RTOL, Method, choose_solver, settings
 from bonejax.status import Status, failing, first_failure
 
@@ -66,11 +68,18 @@ def simulate(
     scenario = as_scenario(scenario)
     if initial:
         scenario = scenario.replace({INITIAL + name: value for name, value in initial.items()})
-    chosen, solver = columns(layout(scenario), observe), settings(method, rtol, atol, max_steps)
+    parts = packed(scenario)
+    labels = observe if observe is None or isinstance(observe, str) else tuple(observe)
+    chosen, names = _columns(layout(scenario), labels)
+    solver = settings(method, rtol, atol, max_steps)
     days, ascending = _days(times)
-    names = tuple(column.observable.name for column in chosen)
-    values, status, steps = _run(scenario, days, solver.limits, names, solver.method, ascending)
-    raise_if_failed("The run failed", scenario, status, values[0])
+    request = _Request(names, solver.method, ascending)
+    with Interruptible():
+        if parts and not is_traced(days):
+            values, status, steps = _run_packed(*parts, days, solver.limits, request)
+        else:
+            values, status, steps = _run(scenario, days, solver.limits, request)
+        raise_if_failed("The run failed", scenario, status, values[0])
     return Run(tuple(values), chosen, solver.record, status, days, steps)
 
 
@@ -79,7 +88,14 @@ def at_ascending_days(
 ) -> Sequence[jax.Array]:
     """Some observables, by their full names, on traced days that are known to be in order."""
     solver = settings(rtol=rtol)
-    return _run(scenario, days, solver.limits, names, solver.method, True)[0]
+    return _run(scenario, days, solver.limits, _Request(names, solver.method, True))[0]
+
+
+@functools.lru_cache(maxsize=256)
+def _columns(plan: Layout, observe: Any) -> tuple[tuple[Column, ...], tuple[str, ...]]:
+    """The columns that are asked for, and their full names."""
+    chosen = columns(plan, observe)
+    return chosen, tuple(column.observable.name for column in chosen)
 
 
 def _days(times: Any) -> tuple[Any, bool]:
@@ -91,11 +107,7 @@ def _days(times: Any) -> tuple[Any, bool]:
     if is_traced(days):
         return days, False
     flat = days.ravel()
-    if (
-        flat[0] >= 0
-        and flat[-1] < np.inf
-        and np.count_nonzero(flat[:-1] <= flat[1:]) == flat.size - 1
-    ):
+    if flat[0] >= 0 and flat[-1] < np.inf and _is_ascending(flat):
         return days.copy(), True
     if not (usable := (flat >= 0) & (flat < np.inf)).all():
         index = int(np.argmin(usable))
@@ -106,15 +118,34 @@ def _days(times: Any) -> tuple[Any, bool]:
     return days.copy(), False
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4, 5))
-def _run(
-    scenario: Scenario,
+def _is_ascending(days: np.ndarray) -> bool:
+    return np.count_nonzero(days[:-1] <= days[1:]) == days.size - 1  # quicker than `all`
+
+
+class _Request(NamedTuple):
+    """What must be known to compile a run."""
+
+    names: tuple[str, ...]
+    method: Method
+    ascending: bool
+
+
+@functools.partial(jax.jit, static_argnums=(0, 5))
+def _run_packed(
+    packing: Packing,
+    vector: jax.Array,
+    others: list[Any],
     days: jax.Array,
     limits: Limits,
-    names: tuple[str, ...],
-    method: Method,
-    ascending: bool,
+    request: _Request,
 ) -> tuple[Any, ...]:
+    return _time_course(packing.unpack(vector, others), days, limits, request, pack=True)
+
+
+def _time_course(
+    scenario: Scenario, days: jax.Array, limits: Limits, request: _Request, pack: bool = False
+) -> tuple[Any, ...]:
+    names, method, ascending = request
     solvable, status = validate(scenario)
     times = days.ravel()
     if not ascending:
@@ -124,7 +155,7 @@ def _run(
     if is_shuffled := not ascending and len(times) > 1:
         order = jnp.argsort(times)
         times = times[order]
-    system = time_course_system(solvable, times, names)
+    system = time_course_system(solvable, times, names, pack)
     options, limits = choose_solver(method, limits, system)
     solution = solve(options, system, limits, status)
     (values,) = solution.observed
@@ -134,3 +165,6 @@ def _run(
     # The solver makes a failure's derivatives NaN only in what it was given.
     others = traced_equations(solvable).unread(solvable), days
     return with_alarms(solution.status != 0, shaped, others), solution.status, solution.steps
+
+
+_run = jax.jit(_time_course, static_argnums=3)

@@ -14,11 +14,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bonejax.numerics.kernel import passes
 from bonejax.numerics.kernel.graph import BOOL, Access, Block, Buffer, Loop, Store, Value
 from bonejax.numerics.kernel.translation import Kernel
 
 # A count that `native.interrupt` raises. A kernel that sees it change returns at once.
 INTERRUPTS = "bonejax.interrupts"
+# After about this many operations, a twentieth of a second, a kernel lets Python see its signals.
+_PATIENCE = 2**27
+
+# Without a frame pointer, LLVM spills vectors to addresses that straddle cache lines.
+_ALIGNED_STACK = '"frame-pointer"="all"'
 
 # Each operation's instruction for floats, for signed integers, and for unsigned ones and booleans.
 # `contract` lets a product and a sum fuse. No other liberty is taken with floats.
@@ -41,7 +47,21 @@ _INSTRUCTIONS = {
 }
 _COLUMN = {"f": 0, "i": 1, "u": 2, "b": 2}
 _INTRINSICS = {name: name for name in ("sqrt", "floor", "ceil", "round", "roundeven")}
-_INTRINSICS["abs"] = "fabs"
+_INTRINSICS |= {"abs": "fabs", "multiply_add": "fmuladd"}
+
+_LISTEN = f"""%{{x}}.count = load volatile i64, ptr @{INTERRUPTS}
+%{{x}}.quiet = icmp eq i64 %{{x}}.count, %interrupts
+br i1 %{{x}}.quiet, label %{{x}}.wait, label %interrupted, !prof !0
+{{x}}.wait:
+%{{x}}.before = load i64, ptr %patience
+%{{x}}.left = sub i64 %{{x}}.before, {{work}}
+store i64 %{{x}}.left, ptr %patience
+%{{x}}.patient = icmp sgt i64 %{{x}}.left, 0
+br i1 %{{x}}.patient, label %{{x}}.done, label %{{x}}.ask, !prof !0
+{{x}}.ask:
+store i64 {_PATIENCE}, ptr %patience
+%{{x}}.raised = call i1 @signal_raised()
+br i1 %{{x}}.raised, label %interrupted, label %{{x}}.done"""
 
 
 class Scratch(NamedTuple):
@@ -54,7 +74,8 @@ class Scratch(NamedTuple):
 class Assembly(NamedTuple):
     """The function `i1 @kernel(ptr)`, which is false if it was interrupted.
 
-    It takes an array of pointers: to its arguments, its results, and then its scratch.
+    It takes an array of pointers: to its arguments, its results, and then its scratch. It needs the
+    function `i1 @signal_raised()`.
     """
 
     text: str
@@ -72,54 +93,6 @@ def _enclosing_loops(block: Block | None) -> Iterator[Loop]:
     while block is not None and block.loop is not None:
         yield block.loop
         block = block.parent
-
-
-def _needed(kernel: Kernel) -> set[object]:
-    """The values, stores, loops and buffers that the results depend on."""
-    needed: set[object] = set()
-    pending: list[object] = [kernel.count, *kernel.results]
-    while pending:
-        item = pending.pop()
-        if item in needed or item is None:
-            continue
-        needed.add(item)
-        if isinstance(item, Value):
-            pending += item.operands
-            if item.operation == "load":
-                pending.append(item.detail.buffer)
-            elif item.operation == "carry" and (loop := item.block.loop):
-                pending += [loop, loop.initial[item.detail], loop.updates[item.detail]]
-        elif isinstance(item, Buffer):
-            pending += [item.size, item.item, *item.stores]
-        elif isinstance(item, Store):
-            pending += [item.index, item.value, item.block.loop]
-        elif isinstance(item, Loop):
-            pending += [item.condition, item.block.parent and item.block.parent.loop]
-    return needed
-
-
-def _varying(kernel: Kernel, values: list[Value]) -> set[Value]:
-    """The values that may differ between lanes: all that the point or a lane's memory reaches."""
-    users: dict[Value, list[Value]] = {value: [] for value in values}
-    pending = [kernel.graph.point]
-    for value in values:
-        sources = list(value.operands)
-        if value.operation == "carry" and (loop := value.block.loop):
-            assert loop.condition is not None
-            sources += [loop.condition, loop.initial[value.detail], loop.updates[value.detail]]
-        for source in sources:
-            users[source].append(value)
-        if value.operation == "load":
-            buffer = value.detail.buffer
-            if buffer.item is None or buffer.owner is not None:
-                pending.append(value)
-    varying: set[Value] = set()
-    while pending:
-        value = pending.pop()
-        if value not in varying:
-            varying.add(value)
-            pending += users.get(value, ())
-    return varying
 
 
 def _scalar_type(dtype: np.dtype) -> str:
@@ -144,9 +117,9 @@ class _Writer:
     def __init__(self, kernel: Kernel, width: int) -> None:
         self.kernel = kernel
         self.width = width
-        self.needed = _needed(kernel)
-        values = [item for item in self.needed if isinstance(item, Value)]
-        self.varying = _varying(kernel, values) if width > 1 else set()
+        passes.shorten_chains(passes.needed(kernel))
+        self.needed = passes.needed(kernel)
+        self.varying = passes.varying(kernel, self.needed) if width > 1 else set()
         self.lines: list[str] = []
         self.globals: dict[str, str] = {}
         self.calls: list[str] = []
@@ -172,18 +145,20 @@ class _Writer:
         self.branch(self.emit(f"icmp slt i64 %first, {count}"), "points.body", "finished")
         self.start("points.body")
         self.names[graph.point] = self.points(count)
-        self.listen()
+        self.listen(graph.each_point)
         self.statements(graph.each_point.statements)
         self.lines += ["br label %points.next", "points.next:"]
         self.lines += [f"%next = add i64 %first, {self.width}", "br label %points"]
         self.lines += ["finished:", "ret i1 true", "interrupted:", "ret i1 false", "}"]
+        self.lines.append('!0 = !{!"branch_weights", i32 100000, i32 1}')
 
         pointers = [name for name in self.pointers.values() if name.startswith("%")]
         pointers.append("%discarded")
         self.scratch.append(Scratch(np.dtype(np.float64), (self.discarded_span,)))
         head = [f"@{INTERRUPTS} = external global i64", *self.globals.values()]
-        head += ["define i1 @kernel(ptr %buffers) noinline nounwind {", "entry:"]
+        head += [f"define i1 @kernel(ptr %buffers) noinline nounwind {_ALIGNED_STACK} {{", "entry:"]
         head.append(f"%interrupts = load volatile i64, ptr @{INTERRUPTS}")
+        head += ["%patience = alloca i64", f"store i64 {_PATIENCE}, ptr %patience"]
         for position, name in enumerate(pointers):
             head.append(f"{name}.at = getelementptr ptr, ptr %buffers, i64 {position}")
             head.append(f"{name} = load ptr, ptr {name}.at")
@@ -263,18 +238,15 @@ class _Writer:
         """The smaller of two indices. They are compared unsigned, so a negative one is large."""
         return self.call("i64", "llvm.umin.i64", [f"i64 {index}", f"i64 {limit}"])
 
-    def listen(self) -> None:
-        """Return if there has been an interrupt."""
-        now = self.emit(f"load volatile i64, ptr @{INTERRUPTS}", reusable=False)
-        quiet = self.emit(f"icmp eq i64 {now}, %interrupts")
-        label = f"quiet{next(self.numbers)}"
-        self.branch(quiet, label, "interrupted")
-        self.start(label)
+    def listen(self, block: Block) -> None:
+        """Return if there has been an interrupt. `block` is about to run, which takes patience."""
+        label = f"listen{next(self.numbers)}"
+        work = 1 + sum(statement in self.needed for statement in block.statements)
+        self.lines.append(_LISTEN.format(x=label, work=work))
+        self.start(f"{label}.done")
 
     def statements(self, statements: list[Value | Store | Loop]) -> None:
-        for statement in statements:
-            if statement not in self.needed:
-                continue
+        for statement in passes.scheduled([each for each in statements if each in self.needed]):
             if isinstance(statement, Value):
                 self.names[statement] = self.value(statement)
             elif isinstance(statement, Store):
@@ -309,7 +281,7 @@ class _Writer:
         in_header = dict(self.written)
         self.start(f"{label}.body")
         if not loop.bounded:
-            self.listen()
+            self.listen(loop.block)
         self.statements(loop.block.statements[loop.header_length :])
         lines = []
         for carry, first in zip(carries, initial, strict=True):
@@ -353,7 +325,7 @@ class _Writer:
         result_type = self.shaped(_scalar_type(value.dtype), vector)
         if operation in _INTRINSICS:
             function = f"llvm.{_INTRINSICS[operation]}.{self.suffix(first.dtype, vector)}"
-            return self.call(result_type, function, [self.typed(first, vector)])
+            return self.call(result_type, function, [self.typed(x, vector) for x in operands])
         match operation:
             case "select":
                 return self.emit(f"select {', '.join(self.typed(x, vector) for x in operands)}")

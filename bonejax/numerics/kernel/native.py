@@ -4,10 +4,12 @@ XLA calls a handler with a frame that describes the buffers. The handler here is
 no C compiler is needed. Its offsets follow `xla/ffi/api/c_api.h`, whose layout XLA keeps stable.
 """
 
+import atexit
 import contextlib
 import ctypes
 import functools
 import hashlib
+import re
 import sys
 import threading
 from collections.abc import Iterator
@@ -101,7 +103,58 @@ fail:  ; with the code CANCELLED
 }}
 """
 
+# XLA runs a small program on the thread that called it, where Python cannot then run its signal
+# handlers. So the kernel runs them. If one raises, as Ctrl-C's does, the exception is set aside and
+# the kernel ends. Python raises it again as soon as it has control.
+_SIGNALS = """
+@bonejax.main_thread = external global i32
+@exception = private global [3 x ptr] zeroinitializer  ; its type, value and traceback
+
+declare i32 @bonejax.PyThread_get_thread_ident()
+declare i32 @bonejax.PyGILState_Ensure()
+declare void @bonejax.PyGILState_Release(i32)
+declare i32 @bonejax.PyErr_CheckSignals()
+declare void @bonejax.PyErr_Fetch(ptr, ptr, ptr)
+declare void @bonejax.PyErr_Restore(ptr, ptr, ptr)
+declare i32 @bonejax.Py_AddPendingCall(ptr, ptr)
+
+define private i32 @raise_again(ptr %unused) {
+  %parts = load [3 x ptr], ptr @exception
+  %type = extractvalue [3 x ptr] %parts, 0
+  %value = extractvalue [3 x ptr] %parts, 1
+  %traceback = extractvalue [3 x ptr] %parts, 2
+  call void @bonejax.PyErr_Restore(ptr %type, ptr %value, ptr %traceback)
+  ret i32 -1
+}
+
+define private i1 @signal_raised() cold noinline {
+entry:
+  %thread = call i32 @bonejax.PyThread_get_thread_ident()
+  %main = load i32, ptr @bonejax.main_thread
+  %is_main = icmp eq i32 %thread, %main
+  br i1 %is_main, label %ask, label %no
+ask:
+  %lock = call i32 @bonejax.PyGILState_Ensure()
+  %outcome = call i32 @bonejax.PyErr_CheckSignals()
+  %raised = icmp ne i32 %outcome, 0
+  br i1 %raised, label %set_aside, label %release
+set_aside:
+  %value = getelementptr ptr, ptr @exception, i64 1
+  %traceback = getelementptr ptr, ptr @exception, i64 2
+  call void @bonejax.PyErr_Fetch(ptr @exception, ptr %value, ptr %traceback)
+  call i32 @bonejax.Py_AddPendingCall(ptr @raise_again, ptr null)
+  br label %release
+release:
+  call void @bonejax.PyGILState_Release(i32 %lock)
+  ret i1 %raised
+no:
+  ret i1 false
+}
+"""
+
 _interrupts = ctypes.c_int64(0)
+# Its lowest 32 bits, which is all that Windows has. Python ignores another thread that shares them.
+_main_thread = ctypes.c_uint32(threading.main_thread().ident or 0)
 _compiling = threading.Lock()
 
 
@@ -124,9 +177,8 @@ class Processor(NamedTuple):
 
     @property
     def lanes(self) -> int:
-        """How many float64 fit one vector register."""
-        features = self.features.split(",")
-        return 8 if "+avx512f" in features else 4 if "+avx" in features else 2
+        """How many points to step together. More than fill a register gained nothing on AVX2."""
+        return 8 if "+avx512f" in self.features.split(",") else 4
 
 
 @functools.cache
@@ -138,6 +190,10 @@ def _llvm() -> Any:
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
     binding.add_symbol(INTERRUPTS, ctypes.addressof(_interrupts))
+    binding.add_symbol("bonejax.main_thread", ctypes.addressof(_main_thread))
+    for function in re.findall(r"declare \w+ @bonejax\.(\w+)", _SIGNALS):
+        binding.add_symbol(f"bonejax.{function}", _address_in(ctypes.pythonapi, function))
+    atexit.register(interrupt)  # or Python would wait for work that nobody wants any more
     return binding
 
 
@@ -157,20 +213,25 @@ def interrupt() -> None:
     _interrupts.value += 1
 
 
-@contextlib.contextmanager
-def stopping_kernels_on_ctrl_c() -> Iterator[None]:
-    """Around a wait for XLA, which would otherwise go on computing in the background."""
-    try:
-        yield
-    except KeyboardInterrupt:
-        interrupt()
-        raise
+class Interruptible:
+    """Around a call to XLA and the wait for it, so that Ctrl-C ends it cleanly.
+
+    A large program would otherwise go on in the background. A small one ends with XLA's error, and
+    the exception that the kernel set aside replaces that as soon as `__exit__` is entered.
+    """
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        if kind is KeyboardInterrupt:
+            interrupt()
 
 
 def load(assembly: Assembly, arguments: int, results: int) -> Loaded:
     """Compile a kernel, or find it compiled, and register it. The counts are of its buffers."""
     llvm = _llvm()
-    text = assembly.text + _HANDLER.format(
+    text = assembly.text + _SIGNALS + _HANDLER.format(
         arguments=arguments,
         results=results,
         total=arguments + results,
@@ -194,7 +255,10 @@ def load(assembly: Assembly, arguments: int, results: int) -> Loaded:
 def _target_machine() -> Any:
     triple, name, features = processor()
     target = _llvm().Target.from_triple(triple)
-    return target.create_target_machine(name, features, opt=2, jit=True)
+    # By default each constant is reached through a 64-bit address, which costs a twentieth.
+    is_x86_linux = triple.startswith("x86_64") and "linux" in triple
+    addressing = {"codemodel": "small", "reloc": "pic"} if is_x86_linux else {}
+    return target.create_target_machine(name, features, opt=1, jit=True, **addressing)
 
 
 def _compile(text: str) -> bytes:
@@ -204,12 +268,29 @@ def _compile(text: str) -> bytes:
     module.triple = processor().triple
     module.data_layout = str(machine.target_data)
     module.verify()
-    return machine.emit_object(module)
+    with _schedulers_off():
+        return machine.emit_object(module)
+
+
+@contextlib.contextmanager
+def _schedulers_off() -> Iterator[None]:
+    """Keep the order that `passes` chose. The switches are global, and Numba may share them."""
+
+    def switch(state: str) -> None:
+        for option in ("-enable-misched", "-enable-post-misched"):
+            _llvm().set_option("bonejax", f"{option}={state}")
+
+    switch("false")
+    try:
+        yield
+    finally:
+        switch("true")
 
 
 def _register(name: str, code: bytes) -> Loaded:
     llvm = _llvm()
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine())
+    # llvmlite's own memory manager keeps the code and its constants in one piece.
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine(), use_lmm=True)
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
     handler = ctypes.CFUNCTYPE(ctypes.c_void_p)(engine.get_function_address("handler"))
@@ -224,11 +305,14 @@ def _address(function: str) -> int:
     """Where a function of the C library is, or one of SciPy's special functions."""
     if function.startswith("special."):
         return _special_function(function.removeprefix("special."))
-    library = ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None)
+    return _address_in(ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None), function)
+
+
+def _address_in(library: ctypes.CDLL, function: str) -> int:
     try:
         return ctypes.cast(getattr(library, function), ctypes.c_void_p).value or 0
     except AttributeError:
-        raise Unsupported(f"the C library's function {function!r}") from None
+        raise Unsupported(f"the C function {function!r}") from None
 
 
 def _special_function(name: str) -> int:

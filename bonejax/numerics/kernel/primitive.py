@@ -211,11 +211,7 @@ def compiled(routine: Routine, batched: Batched, width: int) -> Compiled:
 
 
 def _width(count: int) -> int:
-    """How many points to step together. Two registers' worth hide each other's latency."""
-    lanes = native.processor().lanes
-    if count == 1:
-        return 1
-    return lanes if count <= lanes else 2 * lanes
+    return 1 if count == 1 else native.processor().lanes
 
 
 def buffers(

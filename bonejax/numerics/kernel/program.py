@@ -5,6 +5,7 @@ that gives the rates, what depends on parameters alone, which states each rate r
 kinks are. Calling a program binds its primitives again, so JAX can still transform it.
 """
 
+import collections
 import copy
 import functools
 import math
@@ -19,6 +20,8 @@ from jax.extend.core import JaxprEqn, Literal, Primitive
 from jax.interpreters import ad, batching, mlir
 
 _NEUTRAL = {"add": 0, "mul": 1}
+# When the other inputs count as ready: later than anything that is computed from the first.
+_AFTER_TIME = 10**6
 
 # `1 / x`, with a derivative that reuses it. JAX's own rule for a quotient divides twice more.
 _reciprocal = Primitive("reciprocal")
@@ -185,28 +188,49 @@ class Program:
         return other
 
     def hoisted(self) -> "Program":
-        """Do now the work that does not depend on the inputs, and give the program for the rest.
+        """Do now the work that does not depend on the inputs, and give the program for the rest."""
+        other = self._with_products_regrouped()
+        operations, other.operations = other.operations, []
+        for operation in operations:
+            if all(i in other.known for i in operation.inputs) and not operation.effectful:
+                run([operation], other.known)
+            else:
+                other.operations.append(operation)
+        other._prune()
+        return other
 
-        In `(x * a) * b`, two known factors are multiplied now as well.
+    def _with_products_regrouped(self) -> "Program":
+        """Each product of several factors, multiplied in the order in which they are ready.
+
+        Known factors come first, so that their product is hoisted. Then come those that depend on
+        the first input alone, which is the time, and last the one that takes longest to compute.
         """
         other = self._copy()
-        known, other.operations = other.known, []
-        scaled: dict[int, tuple[int, int]] = {}  # each product of a varying value and a known one
-        for operation in self.operations:
-            if all(i in known for i in operation.inputs) and not operation.effectful:
-                run([operation], known)
-                continue
-            if operation.name == "mul" and self._is_scalar_float(operation):
-                varying, factor = sorted(operation.inputs, key=known.__contains__)
-                if factor in known and varying in scaled:
-                    varying, earlier = scaled[varying]
-                    product = lax.mul(known[earlier], known[factor])
-                    factor = other._number(self.avals[factor])
-                    known[factor] = product
-                if factor in known:
-                    scaled[operation.outputs[0]] = (varying, factor)
-                    operation = operation._replace(inputs=(varying, factor))
+        other.operations = []
+        uses = collections.Counter([*self.outputs, *(i for o in self.operations for i in o.inputs)])
+        ready = dict.fromkeys(self.inputs, _AFTER_TIME) | dict.fromkeys(self.inputs[:1], 1)
+        factors: dict[int, list[int]] = {}  # of each product that its users open up
+
+        def add(operation: Operation) -> None:
             other.operations.append(operation)
+            latest = max((ready.get(i, 0) for i in operation.inputs), default=0)
+            delay = 1 if operation.name in ("add", "sub", "mul", "neg") else 4
+            ready.update(dict.fromkeys(operation.outputs, latest and latest + delay))
+
+        for operation in self.operations:
+            if operation.name != "mul" or not self._is_scalar_float(operation):
+                add(operation)
+                continue
+            pending = [factor for i in operation.inputs for factor in factors.get(i, [i])]
+            # Opening up a shared product repeats no work if only one of its factors comes late.
+            late = sum(ready.get(i, 0) >= _AFTER_TIME for i in pending)
+            if uses[operation.outputs[0]] == 1 or late == 1:
+                factors[operation.outputs[0]] = list(pending)
+            while len(pending) > 1:
+                first, second, *pending = sorted(pending, key=lambda i: ready.get(i, 0))
+                product = other._number(other.avals[first]) if pending else operation.outputs[0]
+                add(operation._replace(inputs=(first, second), outputs=(product,)))
+                pending.append(product)
         other._prune()
         return other
 

@@ -70,13 +70,15 @@ minimum = functools.partial(_extreme, Value.__lt__)
 
 
 def _polynomial(x: Value, coefficients: Sequence[float]) -> Value:
-    """By Estrin's scheme, whose chain of dependent operations is shorter than Horner's."""
-    terms = [x.like(coefficient) for coefficient in coefficients]
-    while len(terms) > 1:
-        pairs = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
-        terms = pairs + terms[2 * len(pairs) :]
-        x = x * x
-    return terms[0]
+    """By Horner's rule on the even and on the odd terms, which halves the dependent chain."""
+
+    def in_square(terms: Sequence[float]) -> Value:
+        total = x.like(terms[-1])
+        for term in reversed(terms[:-1]):
+            total = total * (x * x) + term
+        return total
+
+    return in_square(coefficients[::2]) + x * in_square(coefficients[1::2])
 
 
 def _power_of_two(biased_exponent: Value) -> Value:
@@ -210,7 +212,7 @@ _RULES: dict[str, Callable[..., Value]] = {
     "is_finite": lambda x: abs(x) < math.inf,
     "square": lambda x: x * x,
     "one_minus_square": lambda x: (1 + x) * (1 - x),
-    "reciprocal": lambda x: 1 / x,
+    "reciprocal": lambda x: x.graph.apply("div", x.like(1), x, detail="reciprocal"),
     "rsqrt": lambda x: 1 / x.apply("sqrt"),
     "pow": functools.partial(_call, "pow"),
     "exp": functools.partial(_in_double, exp),

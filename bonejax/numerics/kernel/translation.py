@@ -15,7 +15,7 @@ from bonejax.numerics.kernel.arrays import Array, Arrays, Stored, is_small, of_v
 from bonejax.numerics.kernel.graph import BOOL, INDEX, Buffer, Graph, Unsupported, Value
 
 # A scan is unrolled if that takes no more scalar operations than this.
-UNROLLED = 600
+UNROLLED = 3000
 
 _TYPES = {np.dtype(name) for name in ("?", "f4", "f8", *(k + n for k in "iu" for n in "1248"))}
 # These only call the jaxpr that they hold.
