@@ -78,7 +78,8 @@ class Box(NamedTuple):
 
     def slopes(self, unit: Any) -> Any:
         """The derivative of each value in its unit coordinate."""
-        return np.where(self.log, self.values(unit) * self._log_ratio(), self.high - self.low)
+        xp = unit.__array_namespace__()
+        return xp.where(self.log, self.values(unit) * self._log_ratio(), self.high - self.low)
 
     def unit(self, values: Any) -> np.ndarray:
         """The points of the unit box that are nearest to some values."""

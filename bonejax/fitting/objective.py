@@ -54,20 +54,23 @@ class Objective(NamedTuple):
     """A fit's objective.
 
     Attributes:
-        model: From `arguments` and a point of the unit box, the predictions and their Jacobian.
+        model: From `arguments`, the values and their slopes in the unit box, the predictions and
+            their Jacobian in that box.
         batch: How many points it is compiled for.
     """
 
     model: Traced
     arguments: tuple[Any, ...]
+    box: Box
     rows: Rows
     batch: int
 
     def at(self, units: np.ndarray) -> Point:
         """The objective at each of some points."""
         solve = functools.partial(_solve_batch, self.model, self.arguments)
+        solved = in_batches(solve, self.batch, self.box.values(units), self.box.slopes(units))
         with np.errstate(all="ignore"):
-            return assess(self.rows, units, *in_batches(solve, self.batch, units))
+            return assess(self.rows, units, *solved)
 
     def for_points(self, chosen: np.ndarray) -> "Objective":
         """The objective for some of the points, if each has its own data."""
@@ -100,22 +103,22 @@ def objective(problem: Problem, starts: int) -> Objective:
         floor=_QUIETEST**2 * np.bincount(group, size) / np.bincount(group) + 1e-200,
     )
 
-    def model(arrays: Any, box: Box, prior_indices: Any, unit: jax.Array) -> tuple[Any, Any]:
-        def predicted(unit: jax.Array) -> tuple[jax.Array, jax.Array]:
-            values = box.values(unit)
-            result = jnp.append(predictions(arrays, values), values[prior_indices])
-            return result, result
+    def model(arrays: Any, prior_indices: Any, values: jax.Array, slopes: jax.Array) -> Any:
+        def predicted(values: jax.Array) -> jax.Array:
+            return jnp.append(predictions(arrays, values), values[prior_indices])
 
-        return jax.jacfwd(predicted, has_aux=True)(unit)[::-1]
+        along = functools.partial(jax.jvp, predicted, (values,))
+        return jax.vmap(lambda step: along((step,)), out_axes=(None, 1))(jnp.diag(slopes))
 
-    arguments = (predictions.arrays, problem.box, prior_indices)
-    traced, constants = trace(model, *arguments, np.zeros(len(problem.free)))
-    return Objective(traced, (constants, *jax.device_put(arguments)), rows, min(starts, _BATCH))
+    arguments, example = (predictions.arrays, prior_indices), np.zeros(len(problem.free))
+    traced, constants = trace(model, *arguments, example, example)
+    arguments = (constants, *jax.device_put(arguments))
+    return Objective(traced, arguments, problem.box, rows, min(starts, _BATCH))
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _solve_batch(model: Traced, arguments: tuple[Any, ...], units: jax.Array) -> Any:
-    return jax.vmap(functools.partial(model, *arguments))(units)
+def _solve_batch(model: Traced, arguments: tuple[Any, ...], *batch: jax.Array) -> Any:
+    return jax.vmap(functools.partial(model, *arguments))(*batch)
 
 
 def in_batches(function: Callable[..., Any], batch: int, *arguments: Any) -> Any:

@@ -5,7 +5,9 @@ If those of one structure differ in shape, as arms with different numbers of dos
 turns instead. No kernel then has an axis for the conditions, and one serves them all.
 """
 
+import functools
 from collections import defaultdict
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +16,7 @@ import numpy as np
 
 from bonejax.core.scenario import Scenario
 from bonejax.fitting.problem import READOUTS, Problem
-from bonejax.solve.simulate import at_ascending_days
+from bonejax.solve.simulate import run_for_fit
 from bonejax.solve.steady import steady_state
 
 
@@ -84,24 +86,39 @@ class Predictions:
         inputs, places, readouts = arrays
         results = []
         for job, lanes in zip(self.jobs, inputs, strict=True):
-
-            def one(lane: Any, job: _Job = job) -> jax.Array:
-                scenario, positions, times = lane
-                changes = {name: values[positions[i]] for i, name in enumerate(job.names)}
-                return self._solve(job, scenario.replace(changes), times)
-
-            if len(lanes[1]) == 1:
-                result = one(jax.tree.map(lambda x: x[0], lanes))
+            if isinstance(job.kind, int):  # a user's function, which may change from fit to fit
+                output = self.problem.targets[job.kind].output
+                results.append(_each_condition(job, lambda s, _, f=output: f(s), lanes, values))
             else:
-                result = jax.lax.map(one, lanes) if job.in_turn else jax.vmap(one)(lanes)
-            results.append(result.ravel())
-        scale, offset = jnp.append(values, jnp.array(list(READOUTS.values())))[readouts]
-        return scale * jnp.concatenate(results)[places] + offset
+                results.append(_solve_conditions(job, self.problem.rtol, lanes, values))
+        return _read_out(results, places, readouts, values)
 
-    def _solve(self, job: _Job, scenario: Scenario, times: jax.Array) -> jax.Array:
-        if isinstance(job.kind, int):
-            return jnp.asarray(self.problem.targets[job.kind].output(scenario), float)
+
+def _each_condition(
+    job: _Job, solve: Callable[[Scenario, jax.Array], Any], lanes: Any, values: jax.Array
+) -> jax.Array:
+    def one(lane: Any) -> jax.Array:
+        scenario, positions, times = lane
+        changes = dict(zip(job.names, jnp.unstack(values[positions]), strict=True))
+        return jnp.asarray(solve(scenario.replace(changes), times), float)
+
+    if len(lanes[1]) == 1:
+        return one(jax.tree.map(lambda x: x[0], lanes)).ravel()
+    return (jax.lax.map(one, lanes) if job.in_turn else jax.vmap(one)(lanes)).ravel()
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _solve_conditions(job: _Job, rtol: float, lanes: Any, values: jax.Array) -> jax.Array:
+    def solve(scenario: Scenario, times: jax.Array) -> Sequence[jax.Array]:
         if job.kind == "run":
-            return jnp.stack(at_ascending_days(scenario, times, job.observe, self.problem.rtol))
+            return run_for_fit(scenario, times, job.observe, rtol)
         result = steady_state(scenario, observe=job.observe)
-        return jnp.stack([result[name] for name in job.observe])
+        return [result[name] for name in job.observe]
+
+    return _each_condition(job, solve, lanes, values)
+
+
+@jax.jit
+def _read_out(results: list[jax.Array], places: Any, readouts: Any, values: jax.Array) -> jax.Array:
+    scale, offset = jnp.append(values, jnp.array(list(READOUTS.values())))[readouts]
+    return scale * jnp.concatenate(results)[places] + offset

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from bonejax.analysis.ranges import Box
 from bonejax.analysis.tracing import Traced
 from bonejax.fitting.objective import Objective, Point, Rows, assess, in_batches
 
@@ -162,7 +163,7 @@ def _optax_step(
     goal: Objective, optimizer: Any, state: Search, point: Point, best: Point
 ) -> tuple[np.ndarray, Any]:
     """The optimiser's next point and its state. From a failed point, it is halfway to the best."""
-    update = functools.partial(_update, goal.model, optimizer, goal.arguments, goal.rows)
+    update = functools.partial(_update, goal.model, optimizer, goal.arguments, goal.box, goal.rows)
     gradient = point.gradient * state.movable
     updates, memory = in_batches(
         update, goal.batch, state.trial, point.value, gradient, state.optimizer
@@ -179,9 +180,11 @@ def _initial_memory(optimizer: optax.GradientTransformation, starts: jax.Array) 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _update(
-    model: Traced, optimizer: Any, arguments: tuple[Any, ...], rows: Rows, *batch: Any
+    model: Traced, optimizer: Any, arguments: tuple[Any, ...], box: Box, rows: Rows, *batch: Any
 ) -> tuple[jax.Array, Any]:
-    value_fn = _differentiable(lambda unit: assess(rows, unit, *model(*arguments, unit)))
+    @_differentiable
+    def value_fn(unit: jax.Array) -> Point:
+        return assess(rows, unit, *model(*arguments, box.values(unit), box.slopes(unit)))
 
     def update(unit: jax.Array, value: jax.Array, gradient: jax.Array, memory: Any) -> Any:
         extras = {"value": value, "grad": gradient, "value_fn": value_fn}

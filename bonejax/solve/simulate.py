@@ -16,7 +16,7 @@ from bonejax.core.names import INITIAL
 from bonejax.core.scenario import Scenario, as_scenario
 from bonejax.errors import InputError
 from bonejax.numerics.autodiff.failure import with_alarms
-from bonejax.numerics.autodiff.solve import solve
+from bonejax.numerics.autodiff.solve import Wanted, solve
 from bonejax.numerics.integrator.control import Limits
 from bonejax.numerics.kernel.native import Interruptible
 from bonejax.solve.dynamics import time_course_system, validate
@@ -83,12 +83,15 @@ def simulate(
     return Run(tuple(values), chosen, solver.record, status, days, steps)
 
 
-def at_ascending_days(
+def run_for_fit(
     scenario: Scenario, days: jax.Array, names: tuple[str, ...], rtol: float
 ) -> Sequence[jax.Array]:
-    """Some observables, by their full names, on traced days that are known to be in order."""
+    """Some observables, by their full names, whose whole Jacobian will be taken.
+
+    The days may be traced, but must be usable and in order.
+    """
     solver = settings(rtol=rtol)
-    return _run(scenario, days, solver.limits, _Request(names, solver.method, True))[0]
+    return _run(scenario, days, solver.limits, _Request(names, solver.method, True, True))[0]
 
 
 @functools.lru_cache(maxsize=256)
@@ -128,6 +131,7 @@ class _Request(NamedTuple):
     names: tuple[str, ...]
     method: Method
     ascending: bool
+    whole_jacobian: bool = False
 
 
 @functools.partial(jax.jit, static_argnums=(0, 5))
@@ -145,7 +149,7 @@ def _run_packed(
 def _time_course(
     scenario: Scenario, days: jax.Array, limits: Limits, request: _Request, pack: bool = False
 ) -> tuple[Any, ...]:
-    names, method, ascending = request
+    names, method, ascending, _ = request
     solvable, status = validate(scenario)
     times = days.ravel()
     if not ascending:
@@ -157,7 +161,7 @@ def _time_course(
         times = times[order]
     system = time_course_system(solvable, times, names, pack)
     options, limits = choose_solver(method, limits, system)
-    solution = solve(options, system, limits, status)
+    solution = solve(Wanted(options, request.whole_jacobian), system, limits, status)
     (values,) = solution.observed
     if is_shuffled:
         values = tuple(value[jnp.argsort(order)] for value in values)

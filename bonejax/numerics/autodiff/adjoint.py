@@ -24,7 +24,7 @@ import numpy as np
 from jax import lax
 
 from bonejax.numerics.autodiff.failure import nan_if_used
-from bonejax.numerics.autodiff.forward import Tangent, events_move, magnitude
+from bonejax.numerics.autodiff.forward import Direction, Tangent, events_move, magnitude
 from bonejax.numerics.integrator import kvaerno
 from bonejax.numerics.integrator.control import DT_INITIAL, Limits
 from bonejax.numerics.integrator.kvaerno import STAGES
@@ -327,9 +327,10 @@ def _probe(setting: _Setting, y: jax.Array) -> tuple[Tangent, jax.Array]:
 
     system = setting.system
     changes = jax.tree.map(parameter_change, system.parameters, setting.moves.parameters)
-    direction = dataclasses.replace(jax.tree.map(lambda _: None, system), parameters=changes)
+    unchanged = jax.tree.map(lambda _: None, system)
+    direction = Direction(dataclasses.replace(unchanged, parameters=changes), jnp.ones(()))
     y_change = random_change(_STATE_CHANGE * (system.scales() + jnp.abs(y)))
-    return Tangent(system, direction, jnp.ones(())), jnp.concatenate([y, y_change])
+    return Tangent(system, (direction,)), jnp.concatenate([y, y_change])
 
 
 class _TapedStep(NamedTuple):

@@ -1,16 +1,15 @@
-"""Forward sensitivities: a system's states, with their derivative along one direction beside them.
+"""Forward sensitivities: a system's states, with their derivatives along some directions beside them.
 
 For `y' = f(y, p)`, the derivative `s` along a change `dp` obeys `s' = df/dy s + df/dp dp`. Both are
 integrated together, with one Jacobian, as in the simultaneous corrector of Maly and Petzold (Applied
 Numerical Mathematics 20:57, 1996). The derivative has its own error control, so it is accurate even
-where the solution is flat. Several directions are several lanes of a batch, and nesting gives
-derivatives of any order.
+where the solution is flat. Nesting gives derivatives of any order.
 """
 
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,42 +18,62 @@ from jax import lax
 from bonejax.numerics.integrator.system import Event, Scalars, Solvable, System
 from bonejax.numerics.trees import moving_leaves
 
+Function = Callable[[Solvable, jax.Array], jax.Array]
+
+
+class Direction(NamedTuple):
+    """A change in a system.
+
+    Attributes:
+        changes: A pytree like the system, with each leaf's change, or None where it has none.
+        weight: The largest of those changes, relative to its leaf.
+    """
+
+    changes: Any
+    weight: jax.Array
+
+    @classmethod
+    def of(cls, system: Solvable, moves: Sequence[bool], changes: Sequence[Any]) -> "Direction":
+        """These changes of the marked leaves."""
+        supply = iter(changes)
+        leaves = [next(supply) if moving else None for moving in moves]
+        pairs = zip(*lax.stop_gradient((changes, moving_leaves(system, moves)[0])), strict=True)
+        sizes = [jnp.max(jnp.abs(change) / magnitude(leaf), initial=0.0) for change, leaf in pairs]
+        weight = functools.reduce(lax.max, sizes, jnp.zeros(()))
+        return cls(jax.tree.unflatten(jax.tree.structure(system), leaves), weight)
+
+    def derivative(
+        self, function: Callable[..., jax.Array], system: Solvable, *pair: jax.Array
+    ) -> jax.Array:
+        """The derivative of `function(system)`. Given states and their change, it takes them too."""
+        moves = [x is not None for x in jax.tree.structure(system).flatten_up_to(self.changes)]
+        leaves, rebuild = moving_leaves(system, moves)
+        primals, tangents = (leaves, *pair[:1]), (jax.tree.leaves(self.changes), *pair[1:])
+        return jax.jvp(lambda x, *y: function(rebuild(x), *y), primals, tangents)[1]
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Tangent:
-    """A system followed by its derivative, which has as many blocks again.
-
-    Attributes:
-        direction: A pytree like `inner`, with each leaf's change, or None where it has none.
-        weight: The largest of those changes, relative to its leaf.
-    """
+    """A system, followed by as many blocks again for its derivative along each direction."""
 
     inner: Solvable
-    direction: Any
-    weight: jax.Array
-
-    @classmethod
-    def along(cls, inner: Solvable, moves: Sequence[bool], changes: Sequence[Any]) -> "Tangent":
-        """Along these changes of the marked leaves."""
-        supply = iter(changes)
-        leaves = [next(supply) if moving else None for moving in moves]
-        direction = jax.tree.unflatten(jax.tree.structure(inner), leaves)
-        pairs = zip(*lax.stop_gradient((changes, moving_leaves(inner, moves)[0])), strict=True)
-        sizes = [jnp.max(jnp.abs(change) / magnitude(leaf), initial=0.0) for change, leaf in pairs]
-        return cls(inner, direction, functools.reduce(lax.max, sizes, jnp.zeros(())))
+    directions: tuple[Direction, ...]
 
     @property
     def base(self) -> System:
         return self.inner.base
 
+    @property
+    def blocks(self) -> int:
+        return self.inner.blocks * (1 + len(self.directions))
+
     def initial(self) -> jax.Array:
-        leaves, rebuild = moving_leaves(self.inner, self._moves())
-        changes = jax.tree.leaves(self.direction)
-        return jnp.concatenate(jax.jvp(lambda x: rebuild(x).initial(), (leaves,), (changes,)))
+        changes = [each.derivative(lambda x: x.initial(), self.inner) for each in self.directions]
+        return jnp.concatenate([self.inner.initial(), *changes])
 
     def field(self, passed: Scalars, t: jax.Array, y: jax.Array) -> jax.Array:
-        return self._with_derivative(lambda system, y: system.field(passed, t, y), y)
+        return self._with_derivatives(lambda system, y: system.field(passed, t, y), y)
 
     def jump(self, event: Event, y: jax.Array) -> jax.Array:
         """An event that comes a little later leaves the old field in force for that much longer.
@@ -62,69 +81,66 @@ class Tangent:
         So the derivative jumps by the difference of the two fields, times the delay (Galán,
         Feehery and Barton, Applied Numerical Mathematics 31:17, 1999).
         """
-        if not events_move(self.direction.base):
-            return self._with_derivative(lambda system, y: system.jump(event, y), y)
+
+        def jumped(system: Solvable, y: jax.Array) -> jax.Array:
+            return system.jump(event, y)
 
         def time(system: Solvable) -> jax.Array:
             return jnp.where(event.happens, system.base.event_time(event.number), 0.0)
 
-        t, states = time(self.inner), _first_half(y)
+        if not any(events_move(direction.changes.base) for direction in self.directions):
+            return self._with_derivatives(jumped, y)
+        t, states = time(self.inner), self._split(y)[0]
         before = self.inner.field(event.before, t, states)
-        after = self.inner.field(event.after, t, self.inner.jump(event, states))
+        after = self.inner.field(event.after, t, jumped(self.inner, states))
 
         def delayed(system: Solvable, y: jax.Array) -> jax.Array:
             delay = time(system) - t
-            return system.jump(event, y + delay * before) - delay * after
+            return jumped(system, y + delay * before) - delay * after
 
-        return self._derivative_beside(self.inner.jump(event, states), delayed, y)
+        return self._with_derivatives(jumped, y, delayed)
 
     def observe(self, row: jax.Array, y: jax.Array) -> jax.Array:
         """A saved time that comes a little later sees the states that much further on."""
-        if self.direction.base.times.rows is None:
-            return self._with_derivative(lambda system, y: system.observe(row, y), y)
-        t, states = self.base.times.at(row), _first_half(y)
-        slope = self.inner.field(self.base.passed_by(t), t, states)
+
+        def observed(system: Solvable, y: jax.Array) -> jax.Array:
+            return system.observe(row, y)
+
+        if all(direction.changes.base.times.rows is None for direction in self.directions):
+            return self._with_derivatives(observed, y)
+        t = self.base.times.at(row)
+        slope = self.inner.field(self.base.passed_by(t), t, self._split(y)[0])
 
         def delayed(system: Solvable, y: jax.Array) -> jax.Array:
-            return system.observe(row, y + (system.base.times.at(row) - t) * slope)
+            return observed(system, y + (system.base.times.at(row) - t) * slope)
 
-        return self._derivative_beside(self.inner.observe(row, states), delayed, y)
+        return self._with_derivatives(observed, y, delayed)
 
     def weights(self) -> list[jax.Array]:
         inner = self.inner.weights()
-        return [*inner, self.weight, *(self.weight * weight for weight in inner)]
+        return inner + [each.weight * x for each in self.directions for x in (1.0, *inner)]
 
-    def _moves(self) -> list[bool]:
-        leaves = jax.tree.structure(self.inner).flatten_up_to(self.direction)
-        return [leaf is not None for leaf in leaves]
+    def _split(self, y: jax.Array) -> list[jax.Array]:
+        return jnp.split(y, 1 + len(self.directions))
 
-    def _with_derivative(
-        self, function: Callable[[Solvable, jax.Array], jax.Array], y: jax.Array
+    def _with_derivatives(
+        self, function: Function, y: jax.Array, differentiated: Function | None = None
     ) -> jax.Array:
-        """`function(inner, states)`, followed by its derivative."""
-        leaves, rebuild = moving_leaves(self.inner, self._moves())
-        states, derivatives = jnp.split(y, 2)
-        tangents = jax.tree.leaves(self.direction), derivatives
-        pair = jax.jvp(lambda x, y: function(rebuild(x), y), (leaves, states), tangents)
-        return jnp.concatenate(pair)
-
-    def _derivative_beside(
-        self, value: jax.Array, function: Callable[[Solvable, jax.Array], jax.Array], y: jax.Array
-    ) -> jax.Array:
-        """A value, followed by the derivative of a function that equals it but for rounding."""
-        return jnp.concatenate([value, self._with_derivative(function, y)[len(value) :]])
+        """`function(inner, states)`, and then its derivatives, or those of another function."""
+        states, *changes = self._split(y)
+        derivatives = [
+            direction.derivative(differentiated or function, self.inner, states, change)
+            for direction, change in zip(self.directions, changes, strict=True)
+        ]
+        return jnp.concatenate([function(self.inner, states), *derivatives])
 
 
-def events_move(direction: System) -> bool:
-    """Whether a direction changes the time of any event."""
-    doses = direction.doses and direction.doses.times
-    return bool(jax.tree.leaves((direction.switch_times, doses)))
+def events_move(changes: System) -> bool:
+    """Whether any event's time is among some changes."""
+    doses = changes.doses and changes.doses.times
+    return bool(jax.tree.leaves((changes.switch_times, doses)))
 
 
 def magnitude(leaf: jax.Array) -> jax.Array:
     """The size that a change in a parameter is compared with."""
     return jnp.where(jnp.isfinite(leaf) & (leaf != 0), jnp.abs(leaf), 1.0)
-
-
-def _first_half(y: jax.Array) -> jax.Array:
-    return y[: len(y) // 2]

@@ -5,8 +5,8 @@ With more, forward mode solves along the one direction asked for, and reverse mo
 """
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,33 +15,45 @@ from jax.custom_derivatives import zero_from_primal
 
 from bonejax.numerics.autodiff import adjoint
 from bonejax.numerics.autodiff.failure import alarms, is_used, nan_if_used
-from bonejax.numerics.autodiff.forward import Tangent
+from bonejax.numerics.autodiff.forward import Direction, Tangent
 from bonejax.numerics.integrator.control import Limits
 from bonejax.numerics.integrator.segments import Options, Solution, integrate
 from bonejax.numerics.integrator.system import Solvable, System
 from bonejax.numerics.kernel.linear_map import Arrays, linear_map
 from bonejax.numerics.trees import jvp_where_moving, split_tangents
 
-# Up to this many forward solves, side by side, cost no more than the adjoint.
-_FEW = 3
+# The most derivatives of states to solve for at once: as a rule, and if all of them are wanted.
+_FEW, _FEW_IF_ALL_WANTED = 12, 32
+
+
+class Wanted(NamedTuple):
+    """What is wanted of a solve.
+
+    Attributes:
+        whole_jacobian: Whether a derivative will be taken in every moving number, as in a fit.
+    """
+
+    options: Options = Options()
+    whole_jacobian: bool = False
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def solve(options: Options, system: Solvable, limits: Limits, status: jax.Array) -> Solution:
+def solve(wanted: Wanted, system: Solvable, limits: Limits, status: jax.Array) -> Solution:
     """`integrate`, with derivatives of what is observed. `failure` says what a failure's are."""
-    return integrate(options, system, limits, status)
+    return integrate(wanted.options, system, limits, status)
 
 
 @functools.partial(solve.defjvp, symbolic_zeros=True)
-def _solve_jvp(options: Options, primals: Any, tangents: Any) -> tuple[Solution, Solution]:
-    moves, changes = split_tangents(tangents[0])
-    count = sum(change.size for change in changes)
+def _solve_jvp(wanted: Wanted, primals: Any, tangents: Any) -> tuple[Solution, Solution]:
+    system, (moves, changes) = primals[0], split_tangents(tangents[0])
+    count = sum(change.size for change in changes) * system.blocks * len(system.base.equations.floors)
+    few = _FEW_IF_ALL_WANTED if wanted.whole_jacobian else _FEW
     if not count:
-        solution, derivatives = solve(options, *primals), None
-    elif count <= _FEW and options == Options():
+        solution, derivatives = solve(wanted, *primals), None
+    elif count <= few and wanted.options == Options():
         solution, derivatives = _by_jacobian(moves, changes, *primals)
     else:
-        solution, derivatives = _by_mode(options, moves, changes, *primals)
+        solution, derivatives = _by_mode(wanted.options, moves, changes, *primals)
     tangent = jax.tree.map(lambda x: zero_from_primal(x, symbolic_zeros=True), solution)
     if derivatives is not None:
         observed = jax.tree.unflatten(jax.tree.structure(solution.observed), derivatives)
@@ -49,40 +61,24 @@ def _solve_jvp(options: Options, primals: Any, tangents: Any) -> tuple[Solution,
     return solution, tangent
 
 
-def _halves(solution: Solution) -> tuple[Any, list[jax.Array]]:
-    """What the solve of a `Tangent` observed: the inner system's blocks, and their derivatives."""
-    half = len(solution.observed) // 2
-    return solution.observed[:half], jax.tree.leaves(solution.observed[half:])
-
-
-def _split(flat: jax.Array, shapes: Sequence[tuple[int, ...]]) -> list[jax.Array]:
-    ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes])
-    return [x.reshape(s) for x, s in zip(jnp.split(flat, ends[:-1]), shapes, strict=True)]
-
-
-def _for_each_number(function: Callable[[Arrays], Any], shapes: Sequence[tuple[int, ...]]) -> Any:
-    """A function of changes with these shapes, for a change of one in each of their numbers."""
-    count = sum(int(np.prod(shape)) for shape in shapes)
-    return jax.vmap(lambda flat: function(_split(flat, shapes)))(jnp.eye(count))
-
-
 def _by_jacobian(
     moves: Sequence[bool], changes: Arrays, system: Solvable, limits: Limits, status: jax.Array
 ) -> tuple[Solution, Arrays]:
     """The solution and its change, from the whole Jacobian. JAX can transpose that by itself."""
+    directions = []
+    for position, change in zip(np.flatnonzero(moves), changes, strict=True):
+        alone = [i == position for i in range(len(moves))]
+        for unit in np.eye(change.size):
+            directions.append(Direction.of(system, alone, [unit.reshape(change.shape)]))
+    whole = solve(Wanted(), Tangent(system, tuple(directions)), limits, status)
 
-    def along(unit: Arrays) -> Solution:
-        return solve(Options(), Tangent.along(system, moves, unit), limits, status)
-
-    each = _for_each_number(along, [change.shape for change in changes])
-    values, columns = _halves(each)
-    status = jnp.max(each.status)
-    failed = status != 0
-    flat = jnp.where(failed, 0.0, jnp.concatenate([change.ravel() for change in changes]))
-    derivatives = [jnp.sum(jnp.where(failed, 0.0, x) * flat[:, None], axis=0) for x in columns]
-    derivatives = jax.tree.map(jnp.add, derivatives, alarms(failed, changes, derivatives))
-    values = jax.tree.map(lambda x: jnp.where(failed, jnp.nan, x[0]), values)
-    return Solution(values, jnp.max(each.steps), status, None), derivatives
+    failed = whole.status != 0
+    numbers = jnp.where(failed, 0.0, jnp.concatenate([change.ravel() for change in changes]))
+    columns = jnp.where(failed, 0.0, jnp.array(whole.observed[system.blocks :]))
+    columns = columns.reshape(len(directions), -1, columns.shape[-1])
+    total = jnp.sum(numbers[:, None, None] * columns, axis=0)
+    (alarm,) = alarms(failed, changes, [total])
+    return whole._replace(observed=whole.observed[: system.blocks]), jnp.unstack(total + alarm)
 
 
 def _by_mode(
@@ -95,22 +91,26 @@ def _by_mode(
 ) -> tuple[Solution, Arrays]:
     """The solution, and its change as a linear map whose transpose is the adjoint."""
     has_adjoint = options.method is None and isinstance(system, System)
-    solution = solve(options._replace(keeps_trail=has_adjoint), system, limits, status)
+    solution = solve(Wanted(options._replace(keeps_trail=has_adjoint)), system, limits, status)
     fixed, structure = jax.tree.flatten((system, limits, solution._replace(observed=())))
     shapes = [change.shape for change in changes]
+    ends = np.cumsum([change.size for change in changes])
+
+    def split(flat: jax.Array) -> list[jax.Array]:
+        return [x.reshape(s) for x, s in zip(jnp.split(flat, ends[:-1]), shapes, strict=True)]
 
     def forward(fixed: Arrays, changes: Arrays) -> Arrays:
         system, limits, solution = jax.tree.unflatten(structure, fixed)
-        tangent = Tangent.along(system, moves, changes)
-        whole = solve(Options(options.method), tangent, limits.extended(), solution.status)
-        return _halves(whole)[1]
+        tangent = Tangent(system, (Direction.of(system, moves, changes),))
+        whole = solve(Wanted(Options(options.method)), tangent, limits.extended(), solution.status)
+        return jax.tree.leaves(whole.observed[system.blocks :])
 
     def by_columns(fixed: Arrays, cotangents: Arrays) -> Arrays:
         """The transpose, from one solve for each number. It is slower, but differentiable."""
         failed = jax.tree.unflatten(structure, fixed)[2].status != 0
-        columns = _for_each_number(functools.partial(forward, fixed), shapes)
+        columns = jax.vmap(lambda unit: forward(fixed, split(unit)))(jnp.eye(ends[-1]))
         total = sum(column @ x for column, x in zip(columns, cotangents, strict=True))
-        return _split(jnp.where(failed, nan_if_used(failed, is_used(cotangents)), total), shapes)
+        return split(jnp.where(failed, nan_if_used(failed, is_used(cotangents)), total))
 
     @jax.custom_jvp
     def by_adjoint(fixed: Arrays, cotangents: Arrays) -> Arrays:

@@ -2,8 +2,8 @@
 
 An event is a switch, where the equations change, or a dose, which adds an amount to one state.
 
-The solvers hold states as an array of shape `(blocks, states)`. A `System` has one block. Each
-derivative that `autodiff.forward` takes doubles their number, and the first stays the values.
+The solvers hold states as an array of shape `(blocks, states)`. A `System` has one block. 
+`autodiff.forward` adds more for derivatives, and the first stays the values.
 """
 
 import dataclasses
@@ -103,6 +103,10 @@ class Solvable(Protocol):
     def base(self) -> "System":
         """The system whose values are the first block."""
 
+    @property
+    def blocks(self) -> int:
+        """The number of blocks."""
+
     def initial(self) -> jax.Array:
         """The states at time zero."""
 
@@ -138,6 +142,10 @@ class System:
     @property
     def base(self) -> "System":
         return self
+
+    @property
+    def blocks(self) -> int:
+        return 1
 
     def initial(self) -> jax.Array:
         return _as_block(self.equations.start(self.parameters)[0])

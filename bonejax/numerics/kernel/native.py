@@ -268,23 +268,7 @@ def _compile(text: str) -> bytes:
     module.triple = processor().triple
     module.data_layout = str(machine.target_data)
     module.verify()
-    with _schedulers_off():
-        return machine.emit_object(module)
-
-
-@contextlib.contextmanager
-def _schedulers_off() -> Iterator[None]:
-    """Keep the order that `passes` chose. The switches are global, and Numba may share them."""
-
-    def switch(state: str) -> None:
-        for option in ("-enable-misched", "-enable-post-misched"):
-            _llvm().set_option("bonejax", f"{option}={state}")
-
-    switch("false")
-    try:
-        yield
-    finally:
-        switch("true")
+    return machine.emit_object(module)
 
 
 def _register(name: str, code: bytes) -> Loaded:
