@@ -102,5 +102,5 @@ def evaluate_chunks(
         results = jax.vmap(lambda *values: function(constants, leaves, values))(*chunks[:, i])
         return [table.at[i].set(result) for table, result in zip(tables, results, strict=True)]
 
-    empty = [jnp.zeros((*chunks.shape[1:], *x.shape), x.dtype) for x in function.results]
+    empty = [lax.empty((*chunks.shape[1:], *x.shape), x.dtype) for x in function.results]
     return lax.fori_loop(0, count, fill, empty)

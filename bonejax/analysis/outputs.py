@@ -63,6 +63,7 @@ def evaluate(output: Output, scenario: Scenario) -> tuple[list[jax.Array], jax.A
             f"not {output!r:.80}."
         )
     labels, values, statuses = Labels({}, {}, {}), [], []
+    checked: set[int] = set()  # the positions of a run's values, which its status vouches for
 
     def add(name: str, value: Any, dims: tuple[str, ...] | None, attrs: dict[str, str]) -> None:
         if name in labels.variables or name == "status" or "/" in name or not name:
@@ -77,6 +78,8 @@ def evaluate(output: Output, scenario: Scenario) -> tuple[list[jax.Array], jax.A
             statuses.append(jnp.max(leaf.status))
             labels.attrs.update(leaf._solver)
             dims = _time_dims(leaf, labels.coords)
+            if isinstance(leaf, Run):
+                checked.update(range(len(values), len(values) + len(leaf.keys())))
             for label, about in leaf._columns:
                 attrs = attributes(about.unit, about.meaning)
                 add(".".join((*path, label)), leaf[label], dims, attrs)
@@ -89,10 +92,11 @@ def evaluate(output: Output, scenario: Scenario) -> tuple[list[jax.Array], jax.A
             add(name, leaf, None, OUTPUTS[name].attrs if name in OUTPUTS else {})
     if not any(value.size for value in values):
         raise InputError("The output returns nothing. Return an array, a dict, or a result.")
+    finite = (jnp.all(jnp.isfinite(value)) for i, value in enumerate(values) if i not in checked)
     status = first_failure(
         failing(~is_valid(scenario), Status.INVALID_PARAMETER),
         *statuses,
-        failing(~every(jnp.all(jnp.isfinite(value)) for value in values), Status.NOT_FINITE),
+        failing(~every(finite), Status.NOT_FINITE),
     )
     return values, status, labels
 

@@ -1,7 +1,6 @@
 """Small helpers on pytrees of arrays, for choosing between them and for differentiating a part."""
 
 import functools
-import operator
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -13,9 +12,15 @@ from jax.interpreters import ad
 
 
 def every(conditions: Iterable[Any]) -> jax.Array:
-    """Whether all of some scalar conditions hold."""
-    first, *others = list(conditions) or [True]
-    return jnp.asarray(functools.reduce(operator.and_, others, first))
+    """Whether all of some scalar conditions hold.
+
+    They are joined in pairs. Under `vmap`, those that every point shares then stay together.
+    """
+    pending = list(conditions) or [True]
+    while len(pending) > 1:
+        pairs = [lax.bitwise_and(a, b) for a, b in zip(pending[::2], pending[1::2], strict=False)]
+        pending = pairs + pending[2 * len(pairs) :]
+    return jnp.asarray(pending[0])
 
 
 def select(condition: jax.Array, chosen: Any, otherwise: Any) -> Any:

@@ -10,6 +10,7 @@ import numpy as np
 
 from bonejax.core import assembly
 from bonejax.core.equations import TracedEquations, traced_equations
+from bonejax.core.part import assigned
 from bonejax.core.scenario import Scenario, prepared
 from bonejax.core.terms import DENSITY_FLOOR, SIGNED_KINDS
 from bonejax.core.validity import is_valid
@@ -46,10 +47,11 @@ def time_course_system(
     traced = traced_equations(scenario)
     # The events are computed outside the solver, which cannot keep a NaN among them from spoiling
     # the derivative in a parameter that other runs share.
-    switches, doses = _events(jax.lax.stop_gradient(scenario), traced)
+    switches, doses = _events(scenario, traced)
     numbers = [*switches, *([] if doses is None else [doses.times.rows, 0 * doses.amounts.rows])]
     is_broken = ~every(~jnp.any(jnp.isnan(each)) for each in numbers)
-    switches, doses = _events(stop_gradient_if_failed(is_broken, scenario), traced)
+    interventions = stop_gradient_if_failed(is_broken, tuple(scenario.interventions.values()))
+    switches, doses = _events(assigned(scenario, {"_interventions": interventions}), traced)
     leaves = traced.parameters(scenario)
     packing = Packing.of(traced.parameter_types()) if pack else None
     parameters = packing.pack(leaves) if packing else leaves

@@ -31,7 +31,7 @@ from bonejax.numerics.integrator.kvaerno import STAGES
 from bonejax.numerics.integrator.matrices import iteration_matrix
 from bonejax.numerics.integrator.segments import Solution, Timeline, Trail
 from bonejax.numerics.integrator.stepping import Attempt, Progress, advance
-from bonejax.numerics.integrator.system import Event, Scalars, System, values_of
+from bonejax.numerics.integrator.system import Event, Scalars, System, as_block, values_of
 from bonejax.numerics.kernel import primitive
 from bonejax.numerics.kernel.primitive import Table
 from bonejax.numerics.kernel.program import Program
@@ -214,18 +214,15 @@ class _Field(NamedTuple):
     """The rates within one segment, with all that is constant there gathered as coefficients.
 
     Cotangents are summed for those, and pulled back to the parameters only once a segment.
+
+    Attributes:
+        pullback: From a time, the states and a cotangent of their slope, the cotangents of the
+            coefficients and of the states.
     """
 
     rates: Callable[[list[jax.Array], jax.Array, Scalars], Scalars]
     coefficients: list[jax.Array]
-
-    def pullback(self, t: jax.Array, y: jax.Array, cotangent: jax.Array) -> tuple[Any, jax.Array]:
-        """From a cotangent of the slope, those of the coefficients and of the states."""
-
-        def slope(coefficients: list[jax.Array], y: jax.Array) -> jax.Array:
-            return jnp.stack(self.rates(coefficients, t, values_of(y)))[None]
-
-        return jax.vjp(slope, self.coefficients, y)[1](cotangent)
+    pullback: Callable[[jax.Array, jax.Array, jax.Array], tuple[list[jax.Array], jax.Array]]
 
 
 def _field_in_segment(
@@ -242,8 +239,13 @@ def _field_in_segment(
         numbers = [*(i for i in traced if i not in floats), *floats, *rates.inputs]
         return list(floats.values()), jax.tree_util.Partial(rates.with_inputs(numbers), others)
 
-    values, pullback, rates = jax.vjp(coefficients, leaves, has_aux=True)
-    return _Field(rates, values), pullback
+    values, to_parameters, rates = jax.vjp(coefficients, leaves, has_aux=True)
+
+    @jax.jit  # to trace it once
+    def pullback(t: jax.Array, y: jax.Array, cotangent: jax.Array) -> Any:
+        return jax.vjp(lambda c, y: as_block(rates(c, t, values_of(y))), values, y)[1](cotangent)
+
+    return _Field(rates, values, pullback), to_parameters
 
 
 def _pull_segment(
@@ -294,9 +296,8 @@ def _pull_event(
     system, time_bar = setting.system, jnp.zeros(())
     if events_move(jax.tree.map(lambda moving: moving or None, setting.moves)):
         t = jnp.where(event.happens, system.event_time(event.number), 0.0)
-        change = system.field(event.before, t, y) - system.field(
-            event.after, t, system.jump(event, y)
-        )
+        field = jax.jit(lambda *point: system.field(*point))  # noqa: PLW0108 - traces it once
+        change = field(event.before, t, y) - field(event.after, t, system.jump(event, y))
         time_bar = jnp.where(event.happens, jnp.sum(y_bar * change), 0.0)
     switches = [
         jnp.where(event.number == position, time_bar, earlier)

@@ -42,14 +42,14 @@ class Direction(NamedTuple):
         weight = functools.reduce(lax.max, sizes, jnp.zeros(()))
         return cls(jax.tree.unflatten(jax.tree.structure(system), leaves), weight)
 
-    def derivative(
+    def jvp(
         self, function: Callable[..., jax.Array], system: Solvable, *pair: jax.Array
-    ) -> jax.Array:
-        """The derivative of `function(system)`. Given states and their change, it takes them too."""
+    ) -> tuple[jax.Array, jax.Array]:
+        """`function(system)` and its derivative. Given states and their change, it takes those."""
         moves = [x is not None for x in jax.tree.structure(system).flatten_up_to(self.changes)]
         leaves, rebuild = moving_leaves(system, moves)
         primals, tangents = (leaves, *pair[:1]), (jax.tree.leaves(self.changes), *pair[1:])
-        return jax.jvp(lambda x, *y: function(rebuild(x), *y), primals, tangents)[1]
+        return jax.jvp(lambda x, *y: function(rebuild(x), *y), primals, tangents)
 
 
 @jax.tree_util.register_dataclass
@@ -69,8 +69,8 @@ class Tangent:
         return self.inner.blocks * (1 + len(self.directions))
 
     def initial(self) -> jax.Array:
-        changes = [each.derivative(lambda x: x.initial(), self.inner) for each in self.directions]
-        return jnp.concatenate([self.inner.initial(), *changes])
+        pairs = [each.jvp(lambda x: x.initial(), self.inner) for each in self.directions]
+        return jnp.concatenate([pairs[0][0], *(derivative for _, derivative in pairs)])
 
     def field(self, passed: Scalars, t: jax.Array, y: jax.Array) -> jax.Array:
         return self._with_derivatives(lambda system, y: system.field(passed, t, y), y)
@@ -128,11 +128,12 @@ class Tangent:
     ) -> jax.Array:
         """`function(inner, states)`, and then its derivatives, or those of another function."""
         states, *changes = self._split(y)
-        derivatives = [
-            direction.derivative(differentiated or function, self.inner, states, change)
+        pairs = [
+            direction.jvp(differentiated or function, self.inner, states, change)
             for direction, change in zip(self.directions, changes, strict=True)
         ]
-        return jnp.concatenate([function(self.inner, states), *derivatives])
+        value = function(self.inner, states) if differentiated else pairs[0][0]
+        return jnp.concatenate([value, *(derivative for _, derivative in pairs)])
 
 
 def events_move(changes: System) -> bool:

@@ -14,7 +14,7 @@ from jax import lax
 
 from bonejax.numerics.integrator import kvaerno
 from bonejax.numerics.integrator.system import Solvable, System
-from bonejax.numerics.kernel.program import Program, run
+from bonejax.numerics.kernel.program import Program
 
 DT_INITIAL = 0.05
 # The error ratio of a step that is not finite.
@@ -66,10 +66,12 @@ def error_norm(system: Solvable, limits: Limits) -> Callable[[jax.Array, kvaerno
     return ratio
 
 
-def growth(ratio: jax.Array) -> jax.Array:
-    """The factor on the step size. Square roots are quick, so the exponent is 3/16, not 1/5."""
-    fourth_root = lax.sqrt(lax.sqrt(ratio + 1e-30))
-    factor = _SAFETY * lax.sqrt(lax.sqrt(fourth_root)) / fourth_root
+def growth(fourth_root: jax.Array) -> jax.Array:
+    """The factor on the step size, from the error ratio's fourth root.
+
+    Square roots are quick, so the exponent is 3/16, not 1/5.
+    """
+    factor = lax.sqrt(lax.sqrt(fourth_root)) * (_SAFETY / fourth_root)
     return lax.clamp(_LEAST_FACTOR, factor, _GREATEST_FACTOR)
 
 
@@ -95,19 +97,20 @@ class Approach(NamedTuple):
     dt_crossing: jax.Array  # should be short enough to cross it
 
 
-def gaps(function: Callable[..., Any], *examples: Any) -> Program:
+def gaps(function: Callable[..., Any], *examples: Any) -> Callable[..., jax.Array]:
     """A function of the same arguments that gives a gap for each kink that they reach."""
     program = Program(function, *examples, final=True)
-    kinks = [each for each in program.reached_from(program.inputs) if each.name in _KINKS]
+    kinks = [each.inputs for each in program.reached_from(program.inputs) if each.name in _KINKS]
+    sides = program.with_outputs(list(dict.fromkeys(kinks)))
 
     def all_gaps(*arguments: Any) -> jax.Array:
-        values, found = run(program.operations, program.values(*arguments)), []
-        for operands in dict.fromkeys(kink.inputs for kink in kinks):
-            left, right, *_ = (*(jnp.asarray(values[i]).real.astype(float) for i in operands), 0.0)
+        found = [jnp.zeros(0)]
+        for operands in sides(*arguments):
+            left, right, *_ = (*(jnp.asarray(x).real.astype(float) for x in operands), 0.0)
             found.append(jnp.ravel(left - right))
-        return jnp.concatenate(found) if found else jnp.zeros(0)
+        return jnp.concatenate(found)
 
-    return Program(all_gaps, *examples)
+    return all_gaps
 
 
 def crossed(before: jax.Array, after: jax.Array) -> jax.Array:
@@ -119,7 +122,9 @@ def steer(
     approach: Approach, before: jax.Array, after: jax.Array, h: jax.Array, ratio: jax.Array
 ) -> tuple[jax.Array, Approach]:
     """The next step size, after a step of `h` with these gaps at its ends and this error ratio."""
-    dt_usual = h * growth(ratio)
+    root = lax.sqrt(ratio + 1e-30)
+    fourth_root = lax.sqrt(root)
+    dt_usual = h * growth(fourth_root)
     if not before.size:
         return dt_usual, approach
     has_kink, accepted = crossed(before, after), ratio <= 1
@@ -133,8 +138,7 @@ def steer(
 
     dt_before = jnp.where(newly_met, lax.max(approach.dt_before_kink, h), approach.dt_before_kink)
     # The error of a crossing falls as h squared, and that of its derivative only as h.
-    root = lax.sqrt(ratio)
-    dt_crossing = jnp.where(newly_met, _CAUTION * h / (root * lax.sqrt(root)), approach.dt_crossing)
+    dt_crossing = jnp.where(newly_met, _CAUTION * h / (root * fourth_root), approach.dt_crossing)
     is_near = (dt_before > 0) & (distance < dt_before) & ~just_passed
 
     dt_aimed = lax.max(_APPROACH * distance, dt_crossing)

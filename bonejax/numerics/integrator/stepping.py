@@ -11,7 +11,7 @@ from jax import lax
 
 from bonejax.numerics.integrator import control, kvaerno
 from bonejax.numerics.integrator.control import Limits
-from bonejax.numerics.integrator.system import Scalars, Solvable, System, values_of
+from bonejax.numerics.integrator.system import Scalars, Solvable, System, as_block, values_of
 from bonejax.numerics.kernel.program import Program
 from bonejax.numerics.trees import select
 from bonejax.status import Status, failing, first_failure
@@ -71,11 +71,12 @@ def advance(
     start, base = progress.t, system.base
     values = values_of(progress.y)
     rates = Program(functools.partial(base.rates, passed), start, values).hoisted()
+    # `jit` only spares tracing the field twice.
     if system is base:
-        field = Program(lambda t, y: jnp.stack(rates(t, values_of(y)))[None], start, progress.y)
+        field = jax.jit(lambda t, y: as_block(rates(t, values_of(y))))
     else:
-        field = Program(functools.partial(system.field, passed), start, progress.y).hoisted()
-    gaps = control.gaps(lambda t, y: rates(t, values_of(y)), start, progress.y)
+        field = jax.jit(Program(functools.partial(system.field, passed), start, progress.y).hoisted())
+    gaps = control.gaps(rates, start, values)
     fault = Program(functools.partial(faults, base, passed, limits), start, progress.y).hoisted()
     error_ratio = control.error_norm(system, limits)
 
@@ -89,7 +90,7 @@ def advance(
         h = step_end - now.t
         step = kvaerno.step(field, rates, now.t, h, now.y, loop.slope)
 
-        end_gaps = gaps(step_end, step.y)
+        end_gaps = gaps(step_end, values_of(step.y))
         has_kink = control.crossed(loop.gaps, end_gaps)
         ratio = error_ratio(now.y, step) * jnp.where(has_kink, kvaerno.KINK_UNDERESTIMATE, 1.0)
         accepted = ratio <= 1
@@ -120,7 +121,7 @@ def advance(
     first = _Loop(
         progress._replace(status=lax.select(is_running(progress), at_start, progress.status)),
         slope,
-        gaps(start, progress.y),
+        gaps(start, values),
         lax.max(progress.dt_initial, _DT_LEAST_INITIAL * start),
         control.Approach(jnp.zeros(()), jnp.zeros(())),
         record,

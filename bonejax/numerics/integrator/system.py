@@ -148,7 +148,7 @@ class System:
         return 1
 
     def initial(self) -> jax.Array:
-        return _as_block(self.equations.start(self.parameters)[0])
+        return as_block(self.equations.start(self.parameters)[0])
 
     def scales(self) -> jax.Array:
         """Each state's usual size."""
@@ -159,7 +159,7 @@ class System:
         return self.equations.rates(self.parameters, passed, t, y)
 
     def field(self, passed: Scalars, t: jax.Array, y: jax.Array) -> jax.Array:
-        return _as_block(self.rates(passed, t, values_of(y)))
+        return as_block(self.rates(passed, t, values_of(y)))
 
     def fault(self, passed: Scalars, t: jax.Array, y: jax.Array) -> jax.Array:
         """The equations' own status, at the values in the first block."""
@@ -190,7 +190,7 @@ class System:
     def observe_at(self, t: jax.Array, y: jax.Array) -> jax.Array:
         """`observe`, for a time in place of its row."""
         y = values_of(self.clipped(y))
-        return _as_block(self.equations.observed(self.parameters, self.passed_by(t), t, y))
+        return as_block(self.equations.observed(self.parameters, self.passed_by(t), t, y))
 
     def clipped(self, y: jax.Array) -> jax.Array:
         """The states, with zero for any that the solver left a rounding error below it."""
@@ -205,5 +205,6 @@ def values_of(y: jax.Array) -> Scalars:
     return jnp.unstack(lax.index_in_dim(y, 0, keepdims=False))
 
 
-def _as_block(values: Scalars) -> jax.Array:
+def as_block(values: Scalars) -> jax.Array:
+    """Separate numbers as the one block of some states."""
     return lax.broadcast(jnp.stack(values), [1])

@@ -54,6 +54,10 @@ def of_values(values: Sequence[Value] | Value, shape: Shape = ()) -> np.ndarray:
 
 def each(function: Callable[..., Value], *arrays: np.ndarray) -> np.ndarray:
     """Apply a function to the matching elements of small arrays."""
+    if not any(array.ndim for array in arrays):  # the usual case, for which NumPy is slow
+        result = np.empty((), object)
+        result[()] = function(*[array.item() for array in arrays])
+        return result
     return np.asarray(np.frompyfunc(function, len(arrays), 1)(*arrays), object)
 
 

@@ -145,9 +145,12 @@ class Program:
 
     def part(self, choose: Callable[[Any], Any]) -> "Program":
         """The program for `choose(result)`, which may only pick and arrange the result's leaves."""
+        return self.with_outputs(choose(jax.tree.unflatten(self._structure, self.outputs)))
+
+    def with_outputs(self, numbers: Any) -> "Program":
+        """The program that gives other values, whose numbers are the leaves of a pytree."""
         other = self._copy()
-        numbers = jax.tree.unflatten(self._structure, self.outputs)
-        other.outputs, other._structure = jax.tree.flatten(choose(numbers))
+        other.outputs, other._structure = jax.tree.flatten(numbers)
         other._prune()
         return other
 
