@@ -25,7 +25,9 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# heyoka has wheels for few platforms. Without it, that one peer is left out.
 benchmark: $(VENV)/.dev
+	-$(BIN)/python -m pip install --quiet --only-binary :all: heyoka
 	$(BIN)/python -m benchmarks
 
 $(BIN)/python:

@@ -30,6 +30,18 @@ def compilation_cache(tmp_path_factory):
 
 
 @pytest.fixture(autouse=True)
+def kernels_are_used(request, caplog):
+    """A fall back to XLA gives the right answer, so no other check would notice it."""
+    from bonejax.numerics.kernel import primitive  # noqa: PLC0415
+
+    primitive._explain.cache_clear()
+    yield
+    if not request.node.get_closest_marker("falls_back"):
+        logged = [record.getMessage() for record in caplog.get_records("call")]
+        assert not [line for line in logged if "through XLA" in line]
+
+
+@pytest.fixture(autouse=True)
 def closed_figures():
     yield
     if pyplot := sys.modules.get("matplotlib.pyplot"):

@@ -4,7 +4,6 @@ import jax
 
 import bonejax as bj
 from benchmarks import workload as w
-from benchmarks.gradient import loss
 from benchmarks.harness import race, report, seconds
 
 POINTS = w.points(16_384)
@@ -19,7 +18,7 @@ def jacobian(scenario):
 
 
 def gradient(scenario):
-    return jax.tree.leaves(jax.grad(loss)(scenario))
+    return jax.tree.leaves(jax.grad(w.loss)(scenario))
 
 
 def main():

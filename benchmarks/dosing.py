@@ -1,4 +1,4 @@
-"""Two years of daily injections, and the gradient in every dose, beside libRoadRunner.
+"""Two years of daily injections, alone and in a batch, and their gradient, beside libRoadRunner.
 
 libRoadRunner runs the exported model. Its doses are added between calls, which is much faster
 than 730 events. Its gradient would be by differences, so it is counted as 731 of its runs.
@@ -12,7 +12,7 @@ import bonejax as bj
 from benchmarks import workload as w
 from benchmarks.harness import loosest, race, report, seconds
 
-DOSES, NAMES = 730, ("CTX", "P1NP", "BMD")
+DOSES, NAMES, BATCH = 730, ("CTX", "P1NP", "BMD"), 16
 
 
 def treated(count):
@@ -44,8 +44,10 @@ def main():
         return np.array(rows)
 
     gradient = jax.jit(jax.grad(lambda ug: course(scenario.replace({"pth.ug": ug}))[-1, -1]))
+    batch = jax.jit(jax.vmap(lambda V: course(scenario.replace({"pth.V": V}))))
     jobs = {
         "bonejax": lambda: np.asarray(course(scenario)),
+        "bonejax, in a batch": lambda: np.asarray(batch(np.linspace(80, 140, BATCH))),
         "bonejax, gradient in 730 doses": lambda: np.asarray(gradient(scenario["pth.ug"])),
     }
     notes = {name: f"first call {seconds(job):.1f} s" for name, job in jobs.items()}
@@ -56,4 +58,5 @@ def main():
     notes["bonejax"] += f"; error {error:.1e}"
     notes["libRoadRunner"] = f"tolerance {tolerance:.0e}, error {their_error:.1e}"
     times = race(jobs | {"libRoadRunner": lambda: theirs(tolerance)})
+    times["bonejax, in a batch"] /= BATCH
     report(times | {"libRoadRunner, times 731": times["libRoadRunner"] * (DOSES + 1)}, notes, "ms")

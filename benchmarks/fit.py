@@ -1,7 +1,6 @@
 """Fit: the synthetic tumour data from 32 starts, each tool to the same chi-square."""
 
 import functools
-from pathlib import Path
 
 import numpy as np
 import optax
@@ -15,15 +14,8 @@ from bonejax.fitting.objective import objective
 from bonejax.fitting.search import DEFAULT_OPTIMIZER, search, start_points
 from bonejax.fitting.step import Budget
 
-FILE = Path(__file__).parents[1] / "tests" / "reference" / "synthetic_pca_measurements.csv"
-FREE = {
-    "nu": (0, 0.9),
-    "cancer.t_Wnt": (50, 400),
-    "cancer.alpha_Wnt": (0.5, 10),
-    "cancer.beta_PTHrP": (5e4, 1e6),
-    "cancer.tau_PSA": (50, 500),
-}
-STARTS, OPTIMUM, CLOSE = 32, 53.892, 0.01
+FREE, STARTS = w.FREE, w.STARTS
+OPTIMUM, CLOSE = 53.892, 0.01
 # Each observable is one of the peer's scaled states, times a factor.
 READOUTS = {"BV_change": ("BV_change", 1), "formation": ("OBa", 0.02), "resorption": ("OCa", 0.02)}
 
@@ -71,7 +63,7 @@ def cheapest(run, settings, wanted):
 
 
 def main(rounds=5):
-    data = bj.read_measurements(FILE)
+    data = bj.read_measurements(w.MEASUREMENTS)
 
     def ours():
         return bj.fit(w.SCENARIO, data, free=FREE, starts=STARTS, progress=False)
@@ -95,7 +87,7 @@ def main(rounds=5):
     lbfgs = optax.lbfgs()
 
     def finish_by_lbfgs(steps):
-        goal = objective(problem)
+        goal = objective(problem, STARTS)
         begun = search(goal, points, DEFAULT_OPTIMIZER, Budget(5, 0)).best.unit
         return 2 * search(goal, begun, lbfgs, Budget(steps, 0)).best.value
 

@@ -11,11 +11,6 @@ from benchmarks.harness import loosest, race, report, seconds
 CALLS = 10
 
 
-def loss(scenario, **settings):
-    run = w.course(scenario, **settings)
-    return sum(jnp.sum((run[n] / scale) ** 2) for n, scale in zip(w.STATES, w.SCALES, strict=True))
-
-
 def main():
     values = np.array(jax.tree.leaves(w.SCENARIO))
     exact = w.scaled(w.course(w.SCENARIO, method="kvaerno5", rtol=1e-11))
@@ -23,7 +18,7 @@ def main():
         lambda t: w.error(peers.stock_diffrax(w.SCENARIO, t), exact), w.ERROR_LIMIT
     )
     stock = jax.jit(jax.grad(lambda s, t: jnp.sum(peers.stock_diffrax(s, t) ** 2)))
-    ours, value = jax.jit(jax.grad(loss)), jax.jit(loss)
+    ours, value = jax.jit(jax.grad(w.loss)), jax.jit(w.loss)
     jobs = {
         "bonejax": lambda: ours(w.SCENARIO),
         "Diffrax Kvaerno5": lambda: stock(w.SCENARIO, tolerance),

@@ -1,5 +1,6 @@
 """The workload in the tools that people use today, each written for speed. States are scaled."""
 
+import functools
 import math
 import re
 
@@ -97,6 +98,35 @@ def scipy_lsoda(free):
         return np.array(
             [odeint(scope["field"], start, args=tuple(r.tolist()), **options) for r in rows]
         )
+
+    return solve
+
+
+def heyoka(free, width=4):
+    """heyoka's Taylor method on a vector of points, called as `RoadRunner` is. None if missing."""
+    try:
+        import heyoka as hy  # noqa: PLC0415 - it has wheels for few platforms
+    except ImportError:
+        return None
+    states = hy.make_vars(*STATES)
+    scope = {"exp": hy.exp, "max": lambda _, x: hy.relu(x), "time": hy.time}
+    scope |= dict(zip(STATES, states, strict=True))
+    scope |= {_short(name): hy.par[i] for i, name in enumerate(free)}
+    exec(_with_numbers(f"{_SIGNALS}rates = {', '.join(_RATES.values())}", free), scope)
+    start, grid = np.repeat([[1.0], [1], [1], [0]], width, 1), np.repeat(TIMES[:, None], width, 1)
+
+    @functools.cache
+    def compiled(tolerance):
+        system = list(zip(states, scope["rates"], strict=True))
+        return hy.taylor_adaptive_batch(system, start, tol=tolerance, fast_math=True)
+
+    def solve(rows, tolerance):
+        solver, runs = compiled(tolerance), []
+        for some in np.reshape(rows, (-1, width, len(free))):
+            solver.set_time(0.0)
+            solver.state[:], solver.pars[:] = start, some.T
+            runs.append(solver.propagate_grid(grid)[1].transpose(2, 0, 1))
+        return np.concatenate(runs)
 
     return solve
 

@@ -7,7 +7,7 @@ from benchmarks import peers
 from benchmarks import workload as w
 from benchmarks.harness import loosest, race, report, seconds
 
-CALLS = 20
+CALLS, ROUNDS = 100, 9
 
 
 def main():
@@ -30,9 +30,12 @@ def main():
         notes[name] = (
             f"error {w.error(w.scaled(jobs[name]()), exact):.1e}; first call {first:.1f} s"
         )
+    # A scenario that bonejax has not seen before must first be packed.
+    fresh = iter([w.SCENARIO.replace({"nu": 0.5}) for _ in range(CALLS * ROUNDS)])
+    jobs["bonejax, a new scenario each call"] = lambda: w.course(next(fresh))
     for name, solve in rivals.items():
         tolerance, error = loosest(lambda t, f=solve: w.error(f(t), exact), w.ERROR_LIMIT)
         jobs[name] = lambda f=solve, t=tolerance: f(t)
         notes[name] = f"tolerance {tolerance:.0e}, error {error:.1e}"
     repeated = {name: lambda job=job: [job() for _ in range(CALLS)] for name, job in jobs.items()}
-    report({name: span / CALLS for name, span in race(repeated, 15).items()}, notes)
+    report({name: span / CALLS for name, span in race(repeated, ROUNDS).items()}, notes)

@@ -12,7 +12,7 @@ from benchmarks.harness import loosest, race, report, seconds
 
 
 def main():
-    many, few = w.points(65_536), w.points(256)
+    many, fewer, few = w.points(65_536), w.points(16_384), w.points(256)
     rows, exact = np.stack(list(few.values()), -1), w.reference(few)
 
     def ours(points):
@@ -30,7 +30,7 @@ def main():
     first = seconds(lambda: ours(few))
     error = w.error(w.scaled(ours(few)), exact)
     assert error <= w.ERROR_LIMIT, error
-    jobs = {"bonejax sweep": lambda: ours(many)}
+    jobs = {"bonejax sweep": lambda: ours(many), "the same, of 16,384": lambda: ours(fewer)}
     notes = {"bonejax sweep": f"defaults, error {error:.1e}; first call {first:.1f} s"}
 
     def under_diffeqsolve(rows, tolerance):
@@ -47,5 +47,14 @@ def main():
         tolerance, error = loosest(lambda t, f=solve: w.error(f(rows, t), exact), w.ERROR_LIMIT)
         jobs[name] = lambda f=solve, t=tolerance: f(rows, t)
         notes[name] = f"tolerance {tolerance:.0e}, error {error:.1e}"
-    counts = [len(many["nu"]), *[len(rows)] * len(rivals)]
+    if heyoka := peers.heyoka(list(few)):
+        # A Taylor step does not see a kink, so a few points miss the limit at any tolerance.
+        def errors(tolerance):
+            return np.array(list(map(w.error, heyoka(rows, tolerance), exact)))
+
+        tolerance, _ = loosest(lambda t: np.quantile(errors(t), 0.95), w.ERROR_LIMIT)
+        jobs["heyoka"] = lambda: heyoka(rows, tolerance)
+        missed = np.sum(errors(tolerance) > w.ERROR_LIMIT)
+        notes["heyoka"] = f"tolerance {tolerance:.0e}; {missed} of {len(rows)} miss the limit"
+    counts = [len(many["nu"]), len(fewer["nu"]), *[len(rows)] * (len(jobs) - 2)]
     report({n: span / k for (n, span), k in zip(race(jobs).items(), counts, strict=True)}, notes)

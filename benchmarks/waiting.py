@@ -1,27 +1,56 @@
-"""What a user waits for: whole processes, imports included, with a cold cache and a warm one."""
+"""What a user waits for: whole processes, from starting Python to the answer, with nothing cached.
 
+The unit is the time that Python takes to import JAX, in the same run.
+"""
+
+import compileall
+import functools
 import os
 import subprocess
 import sys
 import tempfile
+from pathlib import Path
 
-from benchmarks.harness import seconds
+from benchmarks.harness import race
 
-_START = "import jax; from benchmarks import workload as w; "
+ROOT = Path(__file__).parents[1]
+_TUMOUR = "from benchmarks import workload as w; import bonejax as bj, jax; "
+_DRUGS = (
+    "import bonejax as bj; "
+    "drugs = {'pth': bj.Teriparatide(start=0, stop=730), 'mab': bj.Denosumab(days=[0, 180])}; "
+    "bj.simulate(bj.Scenario(bj.Postmenopausal(), **drugs), range(731))"
+)
 PROGRAMS = {
-    "first simulate": ["-c", _START + "w.course(w.SCENARIO)"],
-    "first gradient": ["-c", _START + "jax.grad(lambda s: w.course(s)['OBp'].sum())(w.SCENARIO)"],
-    "reproduce": ["-m", "bonejax", "reproduce", "--out", "{folder}/figures"],
-    "reproduce again": ["-m", "bonejax", "reproduce", "--out", "{folder}/figures"],
-    "--help": ["-c", "import bonejax_cli; bonejax_cli.main(['--help'])"],
+    "import jax": "import jax",
+    "Solve": _TUMOUR + "w.course(w.SCENARIO)",
+    "Drugs": _DRUGS,
+    "Gradient": _TUMOUR + "jax.block_until_ready(jax.grad(w.loss)(w.SCENARIO))",
+    "Fit": _TUMOUR + "bj.fit(w.SCENARIO, w.MEASUREMENTS, free=w.FREE, starts=w.STARTS)",
+    "Sweep of 4,096": _TUMOUR + "bj.sweep(w.course, w.SCENARIO, points=w.points(4096))",
 }
 
 
+def python(*arguments, cache=""):
+    environment = os.environ | {"BONEJAX_CACHE": cache}
+    options = {"cwd": ROOT, "env": environment, "capture_output": True, "timeout": 600}
+    subprocess.run([sys.executable, *arguments], check=True, **options)
+
+
 def main():
+    # An installed package has its bytecode, which a checkout may lack.
+    for package in ("bonejax", "bonejax_cli"):
+        compileall.compile_dir(ROOT / package, quiet=1)
+    jobs = {name: functools.partial(python, "-c", code) for name, code in PROGRAMS.items()}
     with tempfile.TemporaryDirectory() as folder:
-        environment = os.environ | {"BONEJAX_CACHE": f"{folder}/cache"}
-        for name, arguments in PROGRAMS.items():
-            command = [sys.executable, *(each.replace("{folder}", folder) for each in arguments)]
-            options = {"env": environment, "capture_output": True, "timeout": 600}
-            span = seconds(lambda c=command, o=options: subprocess.run(c, check=True, **o))
-            print(f"{name:20}{span:8.1f} s", flush=True)
+        caches = (f"{folder}/{number}" for number in range(100))
+        reproduce = functools.partial(python, "-m", "bonejax", "reproduce", "--out", folder)
+        tuned = "import bonejax; bonejax.tune(); " + PROGRAMS["Fit"]
+        cached = {
+            "Fit, cached": lambda: python("-c", tuned, cache=f"{folder}/kept"),
+            "reproduce, cached": lambda: reproduce(cache=f"{folder}/kept"),
+        }
+        for job in cached.values():
+            job()
+        times = race(jobs | {"reproduce": lambda: reproduce(cache=next(caches))} | cached, 5)
+    for name, span in times.items():
+        print(f"{name:20}{span:8.2f} s{span / times['import jax']:8.1f} units", flush=True)

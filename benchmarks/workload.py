@@ -1,5 +1,7 @@
 """The tumour scenario for 364 days, with four states saved weekly."""
 
+from pathlib import Path
+
 import numpy as np
 
 import bonejax as bj
@@ -10,6 +12,16 @@ STATES = ("OBp", "OBa", "OCa", "BV_change")
 SCALES = np.array([1e-3, 5e-4, 1e-4, 1.0])
 ERROR_LIMIT = 2e-6
 
+MEASUREMENTS = Path(__file__).parents[1] / "tests" / "reference" / "synthetic_pca_measurements.csv"
+FREE = {
+    "nu": (0, 0.9),
+    "cancer.t_Wnt": (50, 400),
+    "cancer.alpha_Wnt": (0.5, 10),
+    "cancer.beta_PTHrP": (5e4, 1e6),
+    "cancer.tau_PSA": (50, 500),
+}
+STARTS = 32
+
 
 def points(count):
     draws = np.random.default_rng(0).uniform([0.05, 0.002], [0.75, 0.03], (count, 2))
@@ -18,6 +30,11 @@ def points(count):
 
 def course(scenario, **settings):
     return bj.simulate(scenario, TIMES, observe=STATES, **settings)
+
+
+def loss(scenario, **settings):
+    run = course(scenario, **settings)
+    return sum(((run[name] / scale) ** 2).sum() for name, scale in zip(STATES, SCALES, strict=True))
 
 
 def scaled(result):

@@ -44,7 +44,7 @@ if TYPE_CHECKING:
 
 jax.config.update("jax_enable_x64", True)
 
-# These need Diffrax, xarray, pandas or Matplotlib, which are slow to import. They load on first use.
+# These need Diffrax, xarray, pandas or Matplotlib, which are slow to import, so they load late.
 _LAZY = {
     "Fit": "fitting.result",
     "FusedKvaerno": "numerics.integrator.diffrax_solver",

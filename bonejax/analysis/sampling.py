@@ -28,7 +28,7 @@ def parse_ranges(scenario: Scenario, ranges: Any) -> dict[str, Range]:
             f'ranges takes a dict such as {{"nu": (0.1, 0.8)}}, or a factor, not {ranges!r:.60}.'
         )
     distinct(scenario, ranges)
-    return {n: parse_range(n, given, float(np.mean(scenario[n]))) for n, given in ranges.items()}
+    return {n: parse_range(n, given, np.asarray(scenario[n]).mean()) for n, given in ranges.items()}
 
 
 def unit_sample(sampler: str, n: Any, width: int, seed: Any, least: int = 2) -> np.ndarray:

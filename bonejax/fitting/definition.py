@@ -32,7 +32,9 @@ def define(
     ranges, current = {}, []
     for name, given in free.items():
         condition, readout, bare = uses_of(name, scenarios, table)[0]
-        current.append(READOUTS[readout] if readout else float(np.mean(scenarios[condition][bare])))
+        current.append(
+            READOUTS[readout] if readout else np.asarray(scenarios[condition][bare]).mean()
+        )
         ranges[name] = parse_range(name, given, current[-1], _DECADES)
         if not readout:
             check_allowed(name, ranges[name], declaration(scenarios[condition], bare))

@@ -133,7 +133,9 @@ def in_batches(function: Callable[..., Any], batch: int, *arguments: Any) -> Any
         if len(rows) == batch:
             return rows
         filler = np.nan if array.dtype.kind == "f" else 0
-        return np.concatenate([rows, np.full((batch - len(rows), *rows.shape[1:]), filler, rows.dtype)])
+        return np.concatenate(
+            [rows, np.full((batch - len(rows), *rows.shape[1:]), filler, rows.dtype)]
+        )
 
     for first in range(0, count, batch):
         results = function(*jax.tree.map(functools.partial(piece, first), arguments))

@@ -159,7 +159,9 @@ class Fit:
         unit = self._draws(n, seed)
         if refit:
             sigma = self._best.sigma / np.sqrt(self._confidence)
-            unit = refitted(self._problem, self._best, sigma, unit, len(self.starts), seed, progress)
+            unit = refitted(
+                self._problem, self._best, sigma, unit, len(self.starts), seed, progress
+            )
         values, uses = self._problem.box.values(unit), self._problem.uses().items()
         return pd.DataFrame(
             {u.name: values[:, i] for u, i in uses if u.condition == condition and not u.readout}

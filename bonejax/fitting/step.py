@@ -23,8 +23,7 @@ from bonejax.analysis.tracing import Traced
 from bonejax.fitting.objective import Objective, Point, Rows, assess, in_batches
 
 # A step that gains over the first share of what it promised widens the radius, and one that gains
-# under the second narrows it. These are bolder than the textbook's, and took fewer steps on the
-# benchmark's fit.
+# under the second narrows it.
 _GOOD_GAIN, _POOR_GAIN = 0.6, 0.05
 _WIDEN, _NARROW = 5.0, 0.125
 # The first damping, as a share of the largest curvature, so that the data's units do not matter.
@@ -62,7 +61,9 @@ def unstarted(
     count, width = starts.shape
     rows = np.zeros((count, len(goal.rows.sigma)))
     curvature = np.zeros((count, width, width))
-    nowhere = Point(0 * starts, np.full(count, np.inf), 0 * starts, curvature, rows[:, 0], rows, rows)
+    nowhere = Point(
+        0 * starts, np.full(count, np.inf), 0 * starts, curvature, rows[:, 0], rows, rows
+    )
     initial = functools.partial(_initial_memory, optimizer)
     return Search(
         best=nowhere,

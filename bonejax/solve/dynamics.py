@@ -74,7 +74,9 @@ def _events(scenario: Scenario, traced: TracedEquations) -> tuple[Scalars, Doses
 
 
 @functools.lru_cache(maxsize=256)
-def _time_course_equations(traced: TracedEquations, observe: tuple[str, ...], packing: Packing | None) -> Equations:
+def _time_course_equations(
+    traced: TracedEquations, observe: tuple[str, ...], packing: Packing | None
+) -> Equations:
     def evaluate(parameters: Any, passed: Scalars, t: jax.Array, y: Scalars) -> Evaluation:
         found = traced.program(packing.unpack(*parameters) if packing else parameters, passed, t, y)
         observed = _chosen(traced, observe, y, found.observed)

@@ -105,7 +105,7 @@ def test_every_device_takes_a_share():
     )
 
 
-def test_it_lowers_for_cuda_without_a_host_callback():
+def test_it_lowers_for_cuda_without_a_cpu_kernel_or_a_host_callback():
     tumour = bj.Scenario(bj.Buenzli2012(), cancer=bj.ProstateCancer())
     work = batches.Batches(course, tumour, ["nu"], 128)
     traced = jax.jit(batches.evaluate_chunks, static_argnums=0).trace(
@@ -114,6 +114,8 @@ def test_it_lowers_for_cuda_without_a_host_callback():
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert "stablehlo.while" in text
     assert "callback" not in text
+    assert "@bonejax_" not in text
+    assert "@bonejax_" in traced.lower(lowering_platforms=("cpu",)).as_text()
 
 
 @pytest.mark.parametrize("sampler", ["sobol", "lhs"])

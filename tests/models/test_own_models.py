@@ -13,24 +13,24 @@ from tests.models.peers import run_sbml
 
 
 class Chain(bj.Model):
-    """More states than the fused solver takes."""
+    """Sixty states in a row."""
 
     rate: bj.Scalar = bj.parameter(2.0, "1/day", "transit")
 
     def states(self):
-        return {f"x{i}": bj.State(0.0, kind="amount") for i in range(30)}
+        return {f"x{i}": bj.State(0.0, kind="amount") for i in range(60)}
 
     def equations(self, t, y, u):
         x = [1.0, *y.values()]
-        return bj.Terms({f"x{i}": self.rate * (x[i] - x[i + 1]) for i in range(30)})
+        return bj.Terms({f"x{i}": self.rate * (x[i] - x[i + 1]) for i in range(60)})
 
 
 def test_a_large_model():
-    times = np.array([10.0, 15.0, 20.0])
+    times = np.array([25.0, 30.0, 35.0])
     np.testing.assert_allclose(
-        bj.simulate(Chain(), times)["x29"], stats.gamma.cdf(2 * times, 30), atol=2e-6
+        bj.simulate(Chain(), times)["x59"], stats.gamma.cdf(2 * times, 60), atol=2e-6
     )
-    assert bj.steady_state(Chain())["x29"] == pytest.approx(1, abs=1e-12)
+    assert bj.steady_state(Chain())["x59"] == pytest.approx(1, abs=1e-12)
 
 
 def with_rate(rate):

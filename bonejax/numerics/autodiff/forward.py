@@ -1,9 +1,9 @@
-"""Forward sensitivities: a system's states, with their derivatives along some directions beside them.
+"""Forward sensitivities: a system's states, with their derivatives along some directions.
 
 For `y' = f(y, p)`, the derivative `s` along a change `dp` obeys `s' = df/dy s + df/dp dp`. Both are
-integrated together, with one Jacobian, as in the simultaneous corrector of Maly and Petzold (Applied
-Numerical Mathematics 20:57, 1996). The derivative has its own error control, so it is accurate even
-where the solution is flat. Nesting gives derivatives of any order.
+integrated together with one Jacobian, as in the simultaneous corrector of Maly and Petzold
+(Applied Numerical Mathematics 20:57, 1996). The derivative has its own error control, so it is
+accurate even where the solution is flat. Nesting gives derivatives of any order.
 """
 
 import dataclasses
@@ -46,7 +46,7 @@ class Direction(NamedTuple):
         self, function: Callable[..., jax.Array], system: Solvable, *pair: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
         """`function(system)` and its derivative. Given states and their change, it takes those."""
-        moves = [x is not None for x in jax.tree.structure(system).flatten_up_to(self.changes)]
+        moves = jax.tree.leaves(jax.tree.map(lambda _, x: x is not None, system, self.changes))
         leaves, rebuild = moving_leaves(system, moves)
         primals, tangents = (leaves, *pair[:1]), (jax.tree.leaves(self.changes), *pair[1:])
         return jax.jvp(lambda x, *y: function(rebuild(x), *y), primals, tangents)
@@ -118,7 +118,10 @@ class Tangent:
 
     def weights(self) -> list[jax.Array]:
         inner = self.inner.weights()
-        return inner + [each.weight * x for each in self.directions for x in (1.0, *inner)]
+        weights = list(inner)
+        for direction in self.directions:
+            weights += [direction.weight, *(direction.weight * weight for weight in inner)]
+        return weights
 
     def _split(self, y: jax.Array) -> list[jax.Array]:
         return jnp.split(y, 1 + len(self.directions))

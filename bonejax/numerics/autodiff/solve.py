@@ -46,7 +46,9 @@ def solve(wanted: Wanted, system: Solvable, limits: Limits, status: jax.Array) -
 @functools.partial(solve.defjvp, symbolic_zeros=True)
 def _solve_jvp(wanted: Wanted, primals: Any, tangents: Any) -> tuple[Solution, Solution]:
     system, (moves, changes) = primals[0], split_tangents(tangents[0])
-    count = sum(change.size for change in changes) * system.blocks * len(system.base.equations.floors)
+    count = (
+        sum(change.size for change in changes) * system.blocks * len(system.base.equations.floors)
+    )
     few = _FEW_IF_ALL_WANTED if wanted.whole_jacobian else _FEW
     if not count:
         solution, derivatives = solve(wanted, *primals), None

@@ -4,11 +4,10 @@ The solver stops at every event. Saved times never shorten a step: they come fro
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from bonejax.numerics.integrator import kvaerno

@@ -75,7 +75,9 @@ def advance(
     if system is base:
         field = jax.jit(lambda t, y: as_block(rates(t, values_of(y))))
     else:
-        field = jax.jit(Program(functools.partial(system.field, passed), start, progress.y).hoisted())
+        field = jax.jit(
+            Program(functools.partial(system.field, passed), start, progress.y).hoisted()
+        )
     gaps = control.gaps(rates, start, values)
     fault = Program(functools.partial(faults, base, passed, limits), start, progress.y).hoisted()
     error_ratio = control.error_norm(system, limits)

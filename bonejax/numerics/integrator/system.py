@@ -2,7 +2,7 @@
 
 An event is a switch, where the equations change, or a dose, which adds an amount to one state.
 
-The solvers hold states as an array of shape `(blocks, states)`. A `System` has one block. 
+The solvers hold states as an array of shape `(blocks, states)`. A `System` has one block.
 `autodiff.forward` adds more for derivatives, and the first stays the values.
 """
 

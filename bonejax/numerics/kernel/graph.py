@@ -18,7 +18,7 @@ import numpy as np
 
 BOOL, INDEX, FLOAT = np.dtype(bool), np.dtype(np.int64), np.dtype(np.float64)
 
-# LLVM takes about a second for 10,000 operations. Past this many, XLA's loops are the quicker way.
+# LLVM takes half a second for 10,000 operations. A program of more than this is left to XLA.
 _MOST_VALUES = 200_000
 
 _FOLDED: dict[str, Callable[..., Any]] = {

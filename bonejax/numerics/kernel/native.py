@@ -5,14 +5,12 @@ no C compiler is needed. Its offsets follow `xla/ffi/api/c_api.h`, whose layout 
 """
 
 import atexit
-import contextlib
 import ctypes
 import functools
 import hashlib
 import re
 import sys
 import threading
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -162,7 +160,7 @@ class Loaded(NamedTuple):
     """A kernel in memory. XLA never forgets a handler, so it stays until the process ends."""
 
     name: str  # by which XLA knows it
-    engine: Any
+    address: int  # of the function that `assembly` wrote
 
 
 _loaded: dict[str, Loaded] = {}
@@ -231,12 +229,16 @@ class Interruptible:
 def load(assembly: Assembly, arguments: int, results: int) -> Loaded:
     """Compile a kernel, or find it compiled, and register it. The counts are of its buffers."""
     llvm = _llvm()
-    text = assembly.text + _SIGNALS + _HANDLER.format(
-        arguments=arguments,
-        results=results,
-        total=arguments + results,
-        message=INTERRUPTED,
-        length=len(INTERRUPTED) + 1,
+    text = (
+        assembly.text
+        + _SIGNALS
+        + _HANDLER.format(
+            arguments=arguments,
+            results=results,
+            total=arguments + results,
+            message=INTERRUPTED,
+            length=len(INTERRUPTED) + 1,
+        )
     )
     versions = (llvm.llvm_version_info, sys.modules["llvmlite"].__version__, jax.__version__)
     key = hashlib.sha256(f"{processor()}{versions}{text}".encode()).hexdigest()
@@ -279,9 +281,10 @@ def _register(name: str, code: bytes) -> Loaded:
     engine.finalize_object()
     handler = ctypes.CFUNCTYPE(ctypes.c_void_p)(engine.get_function_address("handler"))
     jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
+    address = engine.get_function_address("kernel")
     # Python would free the code as it shuts down, perhaps while one of XLA's threads is in it.
     engine.detach()
-    return Loaded(name, engine)
+    return Loaded(name, address)
 
 
 @functools.cache

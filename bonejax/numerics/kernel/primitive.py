@@ -250,6 +250,8 @@ def _lower_for_cpu(context: Any, *operands: Any, routine: Routine, batched: Batc
             run = functools.partial(_through_kernel, compiled(routine, batched, width))
         except Unsupported as cause:
             _explain(str(cause))
+        except Exception as error:  # a newer JAX may surprise the compiler, but XLA still works
+            _explain(f"a way to compile this ({error!r:.200})")
     return mlir.lower_fun(run)(context, *operands, routine=routine, batched=batched)
 
 

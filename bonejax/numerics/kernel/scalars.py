@@ -69,16 +69,16 @@ maximum = functools.partial(_extreme, Value.__gt__)
 minimum = functools.partial(_extreme, Value.__lt__)
 
 
+def _horner(x: Value, coefficients: Sequence[Value | float]) -> Value:
+    total = x.like(coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        total = total * x + coefficient
+    return total
+
+
 def _polynomial(x: Value, coefficients: Sequence[float]) -> Value:
     """By Horner's rule on the even and on the odd terms, which halves the dependent chain."""
-
-    def in_square(terms: Sequence[float]) -> Value:
-        total = x.like(terms[-1])
-        for term in reversed(terms[:-1]):
-            total = total * (x * x) + term
-        return total
-
-    return in_square(coefficients[::2]) + x * in_square(coefficients[1::2])
+    return _horner(x * x, coefficients[::2]) + x * _horner(x * x, coefficients[1::2])
 
 
 def _power_of_two(biased_exponent: Value) -> Value:
@@ -210,6 +210,8 @@ _RULES: dict[str, Callable[..., Value]] = {
     "clamp": lambda low, x, high: minimum(maximum(x, low), high),
     "select_n": _select_among,
     "is_finite": lambda x: abs(x) < math.inf,
+    **dict.fromkeys(("fma", "fmuladd"), lambda a, b, c: a * b + c),
+    "polynomial": lambda x, *coefficients: _horner(x, coefficients),
     "square": lambda x: x * x,
     "one_minus_square": lambda x: (1 + x) * (1 - x),
     "reciprocal": lambda x: x.graph.apply("div", x.like(1), x, detail="reciprocal"),

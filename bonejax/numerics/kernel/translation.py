@@ -21,7 +21,7 @@ _TYPES = {np.dtype(name) for name in ("?", "f4", "f8", *(k + n for k in "iu" for
 # These only call the jaxpr that they hold.
 _CALLS = ("jit", "closed_call", "core_call", "eval_jaxpr", "checkpoint", "remat2")
 _CALLS += ("custom_jvp_call", "custom_vjp_call")
-_IDENTITIES = ("copy", "stop_gradient", "optimization_barrier", "name", "device_put")
+_IDENTITIES = ("copy", "stop_gradient", "optimization_barrier", "name", "device_put", "stage")
 _REDUCTIONS: dict[str, tuple[Callable[[Value, Value], Value], Callable[[np.dtype], Any]]] = {
     "sum": (Value.__add__, lambda dtype: 0),
     "prod": (Value.__mul__, lambda dtype: 1),

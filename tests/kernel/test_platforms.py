@@ -1,0 +1,149 @@
+"""Machine code on disk, other processors, and machines where no kernel can run."""
+
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+from bonejax.numerics.kernel import cache, native, primitive
+from tests.kernel.ways import as_kernel, lowered
+
+posix = pytest.mark.skipif(os.name != "posix", reason="needs file modes")
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "_choice", [tmp_path / "cache"])
+    return tmp_path / "cache" / "kernels"
+
+
+@pytest.fixture
+def compilations(monkeypatch):
+    """Runs a small kernel as a new process would, and tells whether LLVM had to compile it."""
+    assert primitive._self_test() is None
+    compile_text, texts = native._compile, []
+    monkeypatch.setattr(native, "_compile", lambda text: texts.append(text) or compile_text(text))
+    # XLA takes each name only once.
+    register, names = native._register, (f"{id(texts)}_{os.urandom(4).hex()}" for _ in range(99))
+    monkeypatch.setattr(native, "_register", lambda name, code: register(name + next(names), code))
+
+    def run():
+        texts.clear()
+        monkeypatch.setattr(native, "_loaded", {})
+        program = lowered(as_kernel(lambda x: 7 * x + jax.numpy.sin(x)), 0.0)
+        assert program.compile()(1.0) == pytest.approx(7 + np.sin(1))
+        return len(texts)
+
+    return run
+
+
+@posix
+def test_code_is_kept_where_only_the_user_can_write(folder, compilations):
+    assert [compilations(), compilations()] == [1, 0]
+    (entry,) = folder.iterdir()
+    assert (folder.stat().st_mode & 0o777, entry.stat().st_mode & 0o777) == (0o700, 0o600)
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [lambda x: x[: len(x) // 2], lambda x: b"", lambda x: x[:200] + bytes([x[200] ^ 1]) + x[201:]],
+    ids=["cut short", "empty", "one bit"],
+)
+def test_a_damaged_entry_is_not_loaded_and_heals(folder, compilations, damage):
+    compilations()
+    (entry,) = folder.iterdir()
+    entry.write_bytes(damage(entry.read_bytes()))
+    assert [compilations(), compilations()] == [1, 0]
+
+
+def test_one_entry_cannot_stand_in_for_another(folder):
+    cache.write("first", b"code")
+    (folder / "first").rename(folder / "second")
+    assert cache.read("second") is None
+
+
+@posix
+@pytest.mark.parametrize("shared", ["folder", "file"])
+def test_what_others_could_have_written_is_not_loaded(folder, shared):
+    cache.write("key", b"code")
+    assert cache.read("key") == b"code"
+    (folder if shared == "folder" else folder / "key").chmod(0o777)
+    assert cache.read("key") is None
+
+
+@posix
+def test_what_another_user_owns_is_not_loaded(folder, monkeypatch):
+    cache.write("key", b"code")
+    monkeypatch.setattr(os, "geteuid", lambda: folder.stat().st_uid + 1)
+    assert cache.read("key") is None
+
+
+def test_a_failed_write_leaves_the_old_entry_and_nothing_else(folder, monkeypatch):
+    cache.write("key", b"old")
+
+    def full_disk(*_):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(type(folder), "replace", full_disk)
+    cache.write("key", b"new")
+    assert (cache.read("key"), [each.name for each in folder.iterdir()]) == (b"old", ["key"])
+
+
+def test_another_processor_or_version_has_its_own_entry(folder, compilations, monkeypatch):
+    compilations()
+    plain = native.processor()._replace(name="generic", features="")
+    monkeypatch.setattr(native, "processor", lambda: plain)
+    assert compilations() == 1
+    monkeypatch.setattr(jax, "__version__", "99.0")
+    assert compilations() == 1
+    assert len(list(folder.iterdir())) == 3
+
+
+SOLVE = """
+import bonejax as bj, jax
+from tests.common import Decay
+solve = jax.jit(lambda model: bj.simulate(model, 2.0)["x"])
+print(round(float(solve(Decay(k=0.5))), 5), "@bonejax_" in solve.lower(Decay()).as_text())
+"""
+BROKEN_INTERFACE = """
+import jax
+def refuse(*arguments, **keywords):
+    raise RuntimeError("unsupported version")
+import bonejax
+jax.ffi.register_ffi_target = refuse
+"""
+
+
+@pytest.mark.parametrize(
+    ("before", "setting", "logged"),
+    [
+        ("", "0", None),
+        ("import sys; sys.modules['llvmlite'] = None", "", "llvmlite"),
+        (BROKEN_INTERFACE, "", "unsupported version"),
+    ],
+    ids=["turned off", "no llvmlite", "failed self-test"],
+)
+def test_without_kernels_xla_does_the_work(before, setting, logged):
+    ended = subprocess.run(
+        [sys.executable, "-c", before + SOLVE],
+        cwd=__file__.rpartition("tests")[0],
+        env=os.environ | {"BONEJAX_KERNELS": setting},
+        capture_output=True,
+        text=True,
+        timeout=120,
+        check=True,
+    )
+    assert ended.stdout.split() == [f"{2 * np.exp(-1):.5f}", "False"]
+    lines = [line for line in ended.stderr.splitlines() if "bonejax" in line]
+    assert [logged in line for line in lines] == ([True] if logged else [])
+
+
+def test_a_solve_imports_no_heavy_library():
+    heavy = ("diffrax", "optimistix", "optax", "pandas", "xarray", "matplotlib", "scipy.special")
+    code = f"{SOLVE}import sys; print([name for name in {heavy} if name in sys.modules])"
+    options = {"cwd": __file__.rpartition("tests")[0], "text": True, "timeout": 120}
+    printed = subprocess.check_output([sys.executable, "-c", code], **options)
+    assert printed.split()[1:] == ["True", "[]"]
