@@ -24,8 +24,8 @@ class Results(NamedTuple):
     """What the equations give. Each list is in the order of the states, or of the observed."""
 
     initial: list[jax.Array]
-    healthy: list[jax.Array]  # the parts' own initial values, whatever the scenario sets
-    scales: list[jax.Array]
+    healthy: list[Any]  # the parts' own initial values, whatever the scenario sets
+    scales: list[Any]
     rates: list[jax.Array]
     observed: list[jax.Array]
     fault: jax.Array

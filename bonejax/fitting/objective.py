@@ -112,8 +112,8 @@ def objective(problem: Problem, starts: int) -> Objective:
 
     arguments, example = (predictions.arrays, prior_indices), np.zeros(len(problem.free))
     traced, constants = trace(model, *arguments, example, example)
-    arguments = (constants, *jax.device_put(arguments))
-    return Objective(traced, arguments, problem.box, rows, min(starts, _BATCH))
+    on_device = (constants, *jax.device_put(arguments))
+    return Objective(traced, on_device, problem.box, rows, min(starts, _BATCH))
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -16,6 +16,7 @@ import numpy as np
 
 from bonejax.core.scenario import Scenario
 from bonejax.fitting.problem import READOUTS, Problem
+from bonejax.fitting.target import Target
 from bonejax.solve.simulate import run_for_fit
 from bonejax.solve.steady import steady_state
 
@@ -87,11 +88,15 @@ class Predictions:
         results = []
         for job, lanes in zip(self.jobs, inputs, strict=True):
             if isinstance(job.kind, int):  # a user's function, which may change from fit to fit
-                output = self.problem.targets[job.kind].output
-                results.append(_each_condition(job, lambda s, _, f=output: f(s), lanes, values))
+                output = functools.partial(_of_target, self.problem.targets[job.kind])
+                results.append(_each_condition(job, output, lanes, values))
             else:
                 results.append(_solve_conditions(job, self.problem.rtol, lanes, values))
         return _read_out(results, places, readouts, values)
+
+
+def _of_target(target: Target, scenario: Scenario, _times: jax.Array) -> jax.Array:
+    return target.output(scenario)
 
 
 def _each_condition(

@@ -112,7 +112,7 @@ def _steady_state_equations(
     rates_only = traced.program.part(lambda found: [found.rates[i] for i in kept])
 
     def with_accumulators(y: Scalars) -> Scalars:
-        values = dict(zip(kept, y, strict=True))
+        values: dict[int, Any] = dict(zip(kept, y, strict=True))
         return [values.get(i, np.float64(0)) for i in range(len(states))]
 
     def evaluate(arguments: Any, _: Scalars, t: jax.Array, y: Scalars) -> Evaluation:

@@ -1,1 +1,9 @@
-"""Derivatives of a time course: `forward` sensitivities, the `adjoint`, and `solve` with both."""
+"""Derivatives of a time course.
+
+From the inside out:
+
+    forward       sensitivities, solved beside the states
+    adjoint       gradients, by going back over a solve; `reverse_step` is its innermost part
+    solve         the solve that JAX differentiates, which chooses between those
+    failure       what the derivatives of a failed solve are
+"""

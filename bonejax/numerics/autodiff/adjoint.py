@@ -25,25 +25,18 @@ from jax import lax
 
 from bonejax.numerics.autodiff.failure import nan_if_used
 from bonejax.numerics.autodiff.forward import Direction, Tangent, events_move, magnitude
-from bonejax.numerics.integrator import kvaerno
+from bonejax.numerics.autodiff.reverse_step import TAPE_LENGTH, Cotangents, Field, Tape, pull_step
 from bonejax.numerics.integrator.control import DT_INITIAL, Limits
-from bonejax.numerics.integrator.kvaerno import STAGES
-from bonejax.numerics.integrator.matrices import iteration_matrix
 from bonejax.numerics.integrator.segments import Solution, Timeline, Trail
-from bonejax.numerics.integrator.stepping import Attempt, Progress, advance
+from bonejax.numerics.integrator.stepping import Progress, advance
 from bonejax.numerics.integrator.system import Event, Scalars, System, as_block, values_of
 from bonejax.numerics.kernel import primitive
 from bonejax.numerics.kernel.primitive import Table
 from bonejax.numerics.kernel.program import Program
 from bonejax.numerics.trees import moving_leaves, select
 
-# The steps that a tape holds. A longer segment is solved once more for each further tape's worth.
-TAPE_LENGTH = 256
 # The probe starts each segment with a change of up to this fraction of each state's size.
 _STATE_CHANGE = 0.1
-
-# For each slope, its weight in each implicit stage, leaving out the diagonal.
-_USES = np.vstack([kvaerno.LOWER.T, np.zeros(STAGES)])
 
 
 def gradient(
@@ -111,7 +104,7 @@ def _gradient(
     leaves, rebuild = setting.parameters()
     observed = _pull_observed(setting, trail.saved, cotangents)
 
-    doses = system.doses and _filled(system.doses.times, jnp.zeros(()))
+    doses = Table(jnp.zeros(system.doses.times.length), "doses") if system.doses else None
     switches = [jnp.zeros(())] * len(system.switch_times)
     at_end = _Backward(
         segments_left=jnp.where(status == 0, trail.segments, 0),
@@ -140,21 +133,15 @@ def _gradient(
 
     failed = (status != 0) | at_start.failed
     alarm = nan_if_used(failed, observed.is_used)
-    return [
-        _filled(x, alarm, where=failed).rows
-        if isinstance(x, Table)
-        else jnp.where(failed, alarm, x)
-        for x in results
-    ]
+    return [_alarm_if(failed, alarm, result) for result in results]
 
 
-def _filled(table: Table, value: jax.Array, where: jax.Array | None = None) -> Table:
-    """A table with one number in every row. Given `where`, it is left as it is unless that holds."""
-    count = jnp.int32(table.length)
-    if where is None:
-        return Table(jnp.full(table.length, value), table.axis)
-    count = jnp.where(where, count, 0)
-    return lax.fori_loop(jnp.int32(0), count, lambda row, x: x.with_row(row, value), table)
+def _alarm_if(failed: jax.Array, alarm: jax.Array, result: jax.Array | Table) -> jax.Array:
+    """A part of the gradient, with `alarm` for each of its numbers after a failure."""
+    if not isinstance(result, Table):
+        return jnp.where(failed, alarm, result)
+    rows = jnp.where(failed, jnp.int32(result.length), 0)
+    return lax.fori_loop(jnp.int32(0), rows, lambda row, x: x.with_row(row, alarm), result).rows
 
 
 # The first pass
@@ -201,33 +188,17 @@ def _zeros_like(arrays: Sequence[jax.Array]) -> list[Any]:
 # The second pass
 
 
-class _Cotangents(NamedTuple):
-    """Where the backward pass stands, between two steps."""
+class _Replay(NamedTuple):
+    """Where the backward pass stands, between two tapes of one segment."""
 
-    y: jax.Array
-    slope: jax.Array  # a step's last slope is the first of the next
-    coefficients: list[jax.Array]
-    row: jax.Array
-
-
-class _Field(NamedTuple):
-    """The rates within one segment, with all that is constant there gathered as coefficients.
-
-    Cotangents are summed for those, and pulled back to the parameters only once a segment.
-
-    Attributes:
-        pullback: From a time, the states and a cotangent of their slope, the cotangents of the
-            coefficients and of the states.
-    """
-
-    rates: Callable[[list[jax.Array], jax.Array, Scalars], Scalars]
-    coefficients: list[jax.Array]
-    pullback: Callable[[jax.Array, jax.Array, jax.Array], tuple[list[jax.Array], jax.Array]]
+    steps_left: jax.Array
+    cotangents: Cotangents
+    finish: Progress  # how the last replay ended
 
 
 def _field_in_segment(
     setting: _Setting, passed: Scalars, t: jax.Array, y: jax.Array
-) -> tuple[_Field, Callable[..., Any]]:
+) -> tuple[Field, Callable[..., Any]]:
     """The field, and the pullback from its coefficients to the parameters."""
     leaves, rebuild = setting.parameters()
 
@@ -245,7 +216,7 @@ def _field_in_segment(
     def pullback(t: jax.Array, y: jax.Array, cotangent: jax.Array) -> Any:
         return jax.vjp(lambda c, y: as_block(rates(c, t, values_of(y))), values, y)[1](cotangent)
 
-    return _Field(rates, values, pullback), to_parameters
+    return Field(rates, values, pullback), to_parameters
 
 
 def _pull_segment(
@@ -262,23 +233,24 @@ def _pull_segment(
     probe, y_probe = _probe(setting, y_start)
     begin = Progress(start, y_probe, state.dt_initial, jnp.int32(0), jnp.int32(0))
 
-    def replay(carry: tuple[jax.Array, _Cotangents, Progress]) -> tuple[Any, ...]:
+    def replay(now: _Replay) -> _Replay:
         """Tape the latest of the steps that are left, and transpose those."""
-        steps_left, cotangents, _ = carry
-        recorder = functools.partial(_Tape.record, wanted=steps_left)
-        finish, tape = advance(probe, passed, setting.limits, begin, end, recorder, _Tape.of(y_end))
-        first = jnp.maximum(tape.count - TAPE_LENGTH, 0)
+        recorder = functools.partial(Tape.record, wanted=now.steps_left)
+        finish, tape = advance(probe, passed, setting.limits, begin, end, recorder, Tape.of(y_end))
+        first = jnp.maximum(tape.kept - TAPE_LENGTH, 0)
 
-        def pull(done: jax.Array, cotangents: _Cotangents) -> _Cotangents:
-            step = tape.at(tape.count - 1 - done)
-            return _pull_step(field, system.times, saved_cotangents, step, cotangents)
+        def pull(done: jax.Array, cotangents: Cotangents) -> Cotangents:
+            step = tape.at(tape.kept - 1 - done)
+            return pull_step(field, system.times, saved_cotangents, step, cotangents)
 
-        cotangents = lax.fori_loop(jnp.int32(0), tape.count - first, pull, cotangents)
-        return jnp.where(finish.status == 0, first, 0), cotangents, finish
+        cotangents = lax.fori_loop(jnp.int32(0), tape.kept - first, pull, now.cotangents)
+        return _Replay(jnp.where(finish.status == 0, first, 0), cotangents, finish)
 
-    at_end = _Cotangents(state.y, jnp.zeros_like(y_end), _zeros_like(field.coefficients), state.row)
+    at_end = Cotangents(state.y, jnp.zeros_like(y_end), _zeros_like(field.coefficients), state.row)
     every_step = jnp.where(start < end, jnp.int32(np.iinfo(np.int32).max), 0)
-    _, pulled, finish = lax.while_loop(lambda c: c[0] > 0, replay, (every_step, at_end, begin))
+    _, pulled, finish = lax.while_loop(
+        lambda now: now.steps_left > 0, replay, _Replay(every_step, at_end, begin)
+    )
 
     # The first step's first slope belongs to no earlier step. An empty segment has none.
     coefficients, y_bar = field.pullback(start, y_start, pulled.slope)
@@ -292,7 +264,7 @@ def _pull_segment(
 def _pull_event(
     setting: _Setting, event: Event, y: jax.Array, y_bar: jax.Array, found: _Gradient
 ) -> _Gradient:
-    """The transpose of `Tangent.jump`. A dose only adds, so the states' cotangent passes through."""
+    """The transpose of `Tangent.jump`. A dose only adds, so `y_bar` itself passes through."""
     system, time_bar = setting.system, jnp.zeros(())
     if events_move(jax.tree.map(lambda moving: moving or None, setting.moves)):
         t = jnp.where(event.happens, system.event_time(event.number), 0.0)
@@ -332,97 +304,3 @@ def _probe(setting: _Setting, y: jax.Array) -> tuple[Tangent, jax.Array]:
     direction = Direction(dataclasses.replace(unchanged, parameters=changes), jnp.ones(()))
     y_change = random_change(_STATE_CHANGE * (system.scales() + jnp.abs(y)))
     return Tangent(system, (direction,)), jnp.concatenate([y, y_change])
-
-
-class _TapedStep(NamedTuple):
-    start: jax.Array
-    end: jax.Array
-    stages: jax.Array
-
-
-class _Tape(NamedTuple):
-    """The latest accepted steps, in a ring. Its one spare row takes each attempt until then."""
-
-    spans: Table
-    stages: Table
-    count: jax.Array
-
-    @classmethod
-    def of(cls, y: jax.Array) -> "_Tape":
-        spans = Table(lax.empty((TAPE_LENGTH + 1, 2), y.dtype))
-        return cls(spans, spans.empty_like(jnp.zeros((STAGES, y.shape[1]))), jnp.int32(0))
-
-    def record(self, attempt: Attempt, wanted: jax.Array) -> "_Tape":
-        """Keep an accepted step, if it is among the first `wanted`."""
-        row = lax.rem(self.count, jnp.int32(TAPE_LENGTH + 1))
-        return _Tape(
-            self.spans.with_row(row, jnp.stack([attempt.start, attempt.end])),
-            self.stages.with_row(row, attempt.step.stages),
-            self.count + (attempt.accepted & (self.count < wanted)),
-        )
-
-    def at(self, position: jax.Array) -> _TapedStep:
-        row = lax.rem(position, jnp.int32(TAPE_LENGTH + 1))
-        start, end = jnp.unstack(self.spans.at(row))
-        return _TapedStep(start, end, self.stages.at(row))
-
-
-def _pull_step(
-    field: _Field, times: Table, saved_cotangents: Table, step: _TapedStep, after: _Cotangents
-) -> _Cotangents:
-    """Pull cotangents from the end of a step to its start, with those of the times that it saved.
-
-    A stage's slope solves `k = f(b + GAMMA h k)`, where `b` is the explicit part. By the implicit
-    function theorem, a cotangent of `k` becomes one of `f` when solved with `(I - GAMMA h J)^T`.
-    So the iterations that found `k` are never differentiated.
-    """
-    h = step.end - step.start
-    row, (y_bar, end_bar, interpolant_bar) = _pull_saves(times, saved_cotangents, step, after)
-    slopes_bar = h * (
-        kvaerno.weighted(kvaerno.INTERPOLANT.T, interpolant_bar)
-        + kvaerno.SOLUTION[:, None, None] * end_bar
-    )
-    slopes_bar += (np.arange(STAGES + 1) == STAGES)[:, None, None] * after.slope
-
-    def stage(carry: tuple[Table, Any], inputs: tuple[jax.Array, ...]) -> tuple[Any, None]:
-        stages_bar, coefficients_bar = carry
-        position, node, uses, slope_bar, y = inputs
-        t, rates = step.start + node * h, functools.partial(field.rates, field.coefficients)
-        slope_bar += h * kvaerno.weighted(uses, stages_bar.rows)
-        matrix = iteration_matrix(
-            functools.partial(rates, t), jnp.unstack(y), kvaerno.GAMMA * h, transposed=True
-        )
-        more, stage_bar = field.pullback(t, y[None], matrix.solve(slope_bar))
-        summed = jax.tree.map(lax.add, coefficients_bar, more)
-        return (stages_bar.with_row(position, stage_bar), summed), None
-
-    unreached = Table(jnp.zeros((STAGES, *y_bar.shape))), after.coefficients
-    inputs = np.arange(STAGES), kvaerno.NODES, _USES[1:], slopes_bar[1:], step.stages
-    (stages_bar, coefficients_bar), _ = lax.scan(stage, unreached, inputs, reverse=True)
-    return _Cotangents(
-        y=y_bar + end_bar + jnp.sum(stages_bar.rows, axis=0),
-        slope=slopes_bar[0] + h * kvaerno.weighted(_USES[0], stages_bar.rows),
-        coefficients=coefficients_bar,
-        row=row,
-    )
-
-
-def _pull_saves(
-    times: Table, saved_cotangents: Table, step: _TapedStep, after: _Cotangents
-) -> tuple[jax.Array, tuple[jax.Array, ...]]:
-    """Pass the saved times within a step, and give the cotangents of `interpolate`'s arguments."""
-    per_time = 1 / (step.end - step.start)
-
-    def is_within(state: tuple[jax.Array, Any]) -> jax.Array:
-        row, _ = state
-        return (row >= 0) & (times.at(row) > step.start)
-
-    def pull(state: tuple[jax.Array, Any]) -> tuple[jax.Array, Any]:
-        row, totals = state
-        fraction = (times.at(row) - step.start) * per_time
-        interpolate = functools.partial(kvaerno.interpolate, s=fraction)
-        more = jax.linear_transpose(interpolate, *totals)(saved_cotangents.at(row))
-        return row - 1, jax.tree.map(lax.add, totals, more)
-
-    nothing = jnp.zeros_like(after.y), after.y, jnp.zeros((3, *after.y.shape))
-    return lax.while_loop(is_within, pull, (after.row, nothing))

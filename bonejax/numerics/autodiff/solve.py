@@ -116,7 +116,8 @@ def _by_mode(
 
     @jax.custom_jvp
     def by_adjoint(fixed: Arrays, cotangents: Arrays) -> Arrays:
-        return adjoint.gradient(moves, *jax.tree.unflatten(structure, fixed), cotangents)
+        system, limits, solution = jax.tree.unflatten(structure, fixed)
+        return adjoint.gradient(moves, system, limits, solution, cotangents)
 
     by_adjoint.defjvp(functools.partial(jvp_where_moving, by_columns), symbolic_zeros=True)
     backward = by_adjoint if has_adjoint else by_columns

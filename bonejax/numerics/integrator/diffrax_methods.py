@@ -101,6 +101,6 @@ class DiffraxMethod:
 
         covered = running & (times > start) & (times <= end)
         states = jnp.where(covered[:, None, None], solution.ys[0] * units, saves.states.rows)
-        count = saves.count + jnp.sum(covered, dtype=jnp.int32)
-        saves = saves._replace(states=Table(states, saves.states.axis), count=count)
+        filled = saves.filled + jnp.sum(covered, dtype=jnp.int32)
+        saves = saves._replace(states=Table(states, saves.states.axis), filled=filled)
         return Progress(end, scaled * units, progress.dt_initial, steps, status), saves

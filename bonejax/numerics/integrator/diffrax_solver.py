@@ -74,7 +74,8 @@ class FusedKvaerno(diffrax.AbstractAdaptiveSolver):
         def rates(t: jax.Array, y: Scalars) -> Scalars:
             return jnp.unstack(field(t, jnp.stack(y)[None])[0])
 
-        step = kvaerno.step(field, rates, t0, t1 - t0, flat[None], field(t0, flat[None]))
+        with jax.numpy_rank_promotion("allow"):
+            step = kvaerno.step(field, rates, t0, t1 - t0, flat[None], field(t0, flat[None]))
         y1 = unravel(step.y[0])
         coefficients = tuple(unravel(each[0]) for each in step.interpolant_coefficients)
         error = unravel(jnp.where(jnp.isfinite(step.error), step.error, jnp.inf)[0])

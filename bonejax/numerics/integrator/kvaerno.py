@@ -10,7 +10,7 @@ by two chord iterations: Newton's method with one matrix `I - GAMMA h J` for the
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -131,7 +131,7 @@ def step(
     middle = values_of(y + to_middle * slope)
     matrix = iteration_matrix(lambda y: rates(t + to_middle, y), middle, diagonal)
 
-    def stage(known: _Stages, coefficients: tuple[jax.Array, ...]) -> tuple[_Stages, jax.Array]:
+    def stage(known: _Stages, coefficients: tuple[Any, ...]) -> tuple[_Stages, jax.Array]:
         position, node, weights, predictor = coefficients
         slopes = known.earlier_slopes.with_row(position, known.slope)
         explicit_part = y + h * weighted(weights, slopes.rows)

@@ -90,7 +90,7 @@ def iteration_matrix(
     pivots, work = _pivot_order(linear.dependencies())
     work += sum(linear.size(linear.reached_from([source])) for source in linear.inputs)
     if work > _STRAIGHT_LINE:
-        columns = lax.stop_gradient(np.eye(len(y)) - factor * _columns(linear))
+        columns = lax.stop_gradient(jnp.asarray(np.eye(len(y))) - factor * _columns(linear))
         return dense_factors(columns if transposed else columns.T)
 
     rows: Sparse = [{i: 1.0} for i in range(len(y))]

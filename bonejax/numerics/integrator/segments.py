@@ -98,7 +98,8 @@ def integrate(options: Options, system: Solvable, limits: Limits, status: jax.Ar
     """Solve from time zero through the system's times, unless `status` already says not to."""
     arguments = system, Timeline.of(system.base), limits, status
     if options.method is not None:
-        return _integrate(options, *arguments)
+        with jax.numpy_rank_promotion("allow"):
+            return _integrate(options, *arguments)
     return primitive.call(_integrate, options, *arguments)
 
 
@@ -106,7 +107,7 @@ class Saves(NamedTuple):
     """The states at the saved times so far."""
 
     states: Table
-    count: jax.Array
+    filled: jax.Array
     next_time: jax.Array  # infinite after the last
 
 
@@ -116,8 +117,8 @@ def save_until(
     """Save the state at each further time up to `until`."""
 
     def save(saves: Saves) -> Saves:
-        states = saves.states.with_row(saves.count, state_at(saves.next_time))
-        count = saves.count + 1
+        states = saves.states.with_row(saves.filled, state_at(saves.next_time))
+        count = saves.filled + 1
         next_time = jnp.where(count < jnp.int32(times.length), times.at(count), jnp.inf)
         return Saves(states, count, next_time)
 
@@ -148,7 +149,7 @@ def advance_and_save(
 
 
 class _Segments(NamedTuple):
-    count: jax.Array
+    solved: jax.Array
     progress: Progress
     saves: Saves
     checkpoints: Table | None
@@ -160,11 +161,11 @@ def _integrate(
     base, method = system.base, options.method or advance_and_save
 
     def is_running(state: _Segments) -> jax.Array:
-        has_event = state.count < jnp.int32(timeline.times.length)
+        has_event = state.solved < jnp.int32(timeline.times.length)
         return has_event & (state.progress.t < horizon(base)) & (state.progress.status == 0)
 
     def segment(state: _Segments) -> _Segments:
-        k, before, checkpoints = state.count, state.progress, state.checkpoints
+        k, before, checkpoints = state.solved, state.progress, state.checkpoints
         passed, end = timeline.passed(base, k), timeline.end(base, k)
         after, saves = method(system, passed, limits, before, end, state.saves)
         if checkpoints is not None:
@@ -181,10 +182,10 @@ def _integrate(
     last = lax.while_loop(is_running, segment, first)
 
     # An event's time that is NaN ends the loop early, with no other sign of failure.
-    is_incomplete = last.saves.count < jnp.int32(base.times.length)
+    is_incomplete = last.saves.filled < jnp.int32(base.times.length)
     status = first_failure(last.progress.status, failing(is_incomplete, Status.NOT_FINITE))
     observed, status = _observe(system, last.saves.states, status)
-    trail = last.checkpoints and Trail(last.saves.states, last.checkpoints, last.count)
+    trail = Trail(last.saves.states, last.checkpoints, last.solved) if last.checkpoints else None
     return Solution(observed, last.progress.steps, status, trail)
 
 

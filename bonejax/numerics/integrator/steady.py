@@ -84,7 +84,7 @@ class _Polish(NamedTuple):
     converged: jax.Array
 
 
-def _search(_: None, system: System, status: jax.Array) -> tuple[Scalars, jax.Array]:
+def _search(_options: None, system: System, status: jax.Array) -> tuple[Scalars, jax.Array]:
     rates = _rates_of(system)
     limits = Limits(jnp.float64(_PATH_RTOL), jnp.float64(-1), jnp.int32(_PATH_STEPS))
     must_be_positive = np.array(system.equations.floors) < 1
@@ -105,7 +105,7 @@ def _search(_: None, system: System, status: jax.Array) -> tuple[Scalars, jax.Ar
     status = first_failure(status, system.fault((), jnp.zeros(()), start))
     at_rest = newton(start)[1] < _AT_REST
     end = jnp.where(at_rest, 0.0, jnp.float64(_PATH_LENGTH))
-    path, _ = advance(system, (), limits, Progress.at_start(start, status), end)
+    path = advance(system, (), limits, Progress.at_start(start, status), end)[0]
     unpolished = _Polish(path.y, jnp.where(path.status == 0, _NEWTON_STEPS, 0), at_rest)
     y, _, converged = lax.while_loop(
         lambda state: (state.steps_left > 0) & ~state.converged, polish, unpolished

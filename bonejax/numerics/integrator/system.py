@@ -189,8 +189,8 @@ class System:
 
     def observe_at(self, t: jax.Array, y: jax.Array) -> jax.Array:
         """`observe`, for a time in place of its row."""
-        y = values_of(self.clipped(y))
-        return as_block(self.equations.observed(self.parameters, self.passed_by(t), t, y))
+        values = values_of(self.clipped(y))
+        return as_block(self.equations.observed(self.parameters, self.passed_by(t), t, values))
 
     def clipped(self, y: jax.Array) -> jax.Array:
         """The states, with zero for any that the solver left a rounding error below it."""

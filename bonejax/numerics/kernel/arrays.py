@@ -16,8 +16,10 @@ from jax import lax
 from bonejax.numerics.kernel import scalars
 from bonejax.numerics.kernel.graph import INDEX, Buffer, Graph, Unsupported, Value, select
 
-# The most elements of an array, and terms of a matrix product, to write as straight-line code.
-SMALL, _SMALL_PRODUCT = 256, 1024
+# The most elements of an array to hold as separate values, and operations to write out for it.
+SMALL = 256
+# A matrix product is written out if it is that small, or if it sums no more terms than this.
+_FEW_TERMS = 8
 _ELSEWHERE = "an operation on a whole table"
 
 Shape = tuple[Any, ...]  # the first entry is a symbol for a table, whose length is not yet known
@@ -47,7 +49,7 @@ def is_small(shape: Shape) -> bool:
     return all(isinstance(side, int) for side in shape) and math.prod(shape) <= SMALL
 
 
-def of_values(values: Sequence[Value] | Value, shape: Shape = ()) -> np.ndarray:
+def of_values(values: Sequence[Value] | Value | np.ndarray, shape: Shape = ()) -> np.ndarray:
     """One value or a flat list of them, as a small array."""
     return np.array(values, object).reshape(shape)
 
@@ -164,9 +166,11 @@ class Arrays:
 
     # Elementwise work, and moves
 
-    def map(self, function: Callable[..., Value], operands: Sequence[Array], aval: Any) -> Array:
-        """An elementwise operation, whose operands may have sides of length one."""
-        if is_small(aval.shape):
+    def map(
+        self, function: Callable[..., Value], operands: Sequence[Array], aval: Any, cost: int = 1
+    ) -> Array:
+        """An elementwise operation of `cost` scalar ones. Operands may have sides of length one."""
+        if is_small(aval.shape) and (aval.size * cost <= SMALL or aval.size == 1):
             return each(function, *map(self.values, operands))
         operands = [x if x.shape in ((), aval.shape) else self.broadcast(x, aval) for x in operands]
         return self.tabulate(
@@ -327,7 +331,7 @@ class Arrays:
             return self.tabulate(
                 aval.shape, aval.dtype, lambda at: entry(*(self.element(x, at) for x in starts))
             )
-        if left_starts.size * left_steps.size <= _SMALL_PRODUCT:
+        if left_steps.size <= _FEW_TERMS or left_starts.size * left_steps.size <= SMALL:
             starts = self.constant(left_starts), self.constant(right_starts)
             return each(entry, *map(self.values, starts))
         # One loop over the summed axes, which keeps a running total for each entry.

@@ -137,7 +137,7 @@ class _Writer:
     def write(self) -> Assembly:
         graph = self.kernel.graph
         self.statements(graph.root.statements)
-        count = self.operand(self.kernel.count, False)
+        count = self.operand(self.kernel.points, False)
         self.lines.append("br label %points")
         before = self.label
         self.start("points")

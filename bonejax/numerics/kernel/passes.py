@@ -16,15 +16,15 @@ from bonejax.numerics.kernel.translation import Kernel
 
 # Roughly the cycles until an operation's result is ready, on processors since about 2015.
 _LATENCY = {"add": 3, "sub": 3, "mul": 3, "multiply_add": 4, "div": 13, "sqrt": 20, "load": 6}
-# The cycles to allow for starting each operation. A processor can start three in one, but a schedule
-# that assumes so starts too much early, and runs out of registers.
+# The cycles to allow for starting each operation. A processor can start three in one, but a
+# schedule that assumes so starts too much early, and runs out of registers.
 _ISSUE = 0.9
 
 
 def needed(kernel: Kernel) -> set[object]:
     """The values, stores, loops and buffers that the results depend on."""
     found: set[object] = set()
-    pending: list[object] = [kernel.count, *kernel.results]
+    pending: list[object] = [kernel.points, *kernel.results]
     while pending:
         item = pending.pop()
         if item in found or item is None:
@@ -94,7 +94,8 @@ def scheduled(statements: Sequence[Value | Store | Loop]) -> list[Value | Store 
     """The statements in a quicker order. Only values move, and none passes a store or a loop."""
     result: list[Any] = []
     for are_values, run in itertools.groupby(statements, lambda each: isinstance(each, Value)):
-        result += _list_schedule(list(run)) if are_values else run  # type: ignore[arg-type]
+        together: list[Any] = list(run)
+        result += _list_schedule(together) if are_values else together
     return result
 
 

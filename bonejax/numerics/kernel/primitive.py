@@ -49,7 +49,7 @@ class Table:
     axis: str = dataclasses.field(default="rows", metadata={"static": True})
 
     def empty_like(self, row: jax.Array) -> "Table":
-        """A table of this length for rows like that one. A row must be written before it is used."""
+        """A table of this length, for rows like that one. Each must be written before its use."""
         return Table(lax.empty((self.length, *row.shape), row.dtype), self.axis)
 
     @property
@@ -119,8 +119,9 @@ def call(function: Callable[..., Any], options: Hashable, *arguments: Any) -> An
     routine = _trace(function, options, structure, types)
     if routine.jaxpr.effects:  # such as `jax.debug.print`, which JAX must see to keep in order
         _explain("side effects")
-        return function(options, *arguments)
-    results = _kernel.bind(*leaves, routine=routine, batched=())
+        results = routine.function(*leaves)
+    else:
+        results = _kernel.bind(*leaves, routine=routine, batched=())
     return jax.tree.unflatten(routine.results, results)
 
 
@@ -129,7 +130,8 @@ def _trace(
     function: Callable[..., Any], options: Hashable, structure: Any, types: tuple[_Argument, ...]
 ) -> Routine:
     def on_leaves(*leaves: jax.Array) -> Any:
-        return function(options, *jax.tree.unflatten(structure, leaves))
+        with jax.numpy_rank_promotion("allow"):  # whatever the user has chosen for their own code
+            return function(options, *jax.tree.unflatten(structure, leaves))
 
     tables: dict[str, list[int]] = {}
     for position, argument in enumerate(types):

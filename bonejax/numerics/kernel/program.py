@@ -320,7 +320,7 @@ def linear_column(linear: Program, position: int) -> dict[int, jax.Array]:
     Only the outputs that the input reaches are given, by position, and nothing else is computed.
     """
     source = linear.inputs[position]
-    values = linear.known | {source: np.float64(1)}
+    values: dict[int, Any] = linear.known | {source: np.float64(1)}
     for operation in linear.reached_from([source]):
         present = [values[i] for i in operation.inputs if i in values]
         is_sum = operation.name in ("add", "add_any") and len(present) == 1

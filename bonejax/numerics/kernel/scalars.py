@@ -238,3 +238,8 @@ def rule(name: str, params: dict[str, Any], dtype: np.dtype) -> Callable[..., Va
         case "mul" if params.get("out_dtype") is not None:
             return lambda a, b: convert(a, dtype) * convert(b, dtype)
     return _RULES.get(name)
+
+
+def cost(name: str) -> int:
+    """Roughly how many scalar operations an elementwise primitive takes to write out."""
+    return 30 if name in ("exp", "log", "log2", "logistic", "pow", *_LIBRARY) else 1

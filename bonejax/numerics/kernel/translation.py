@@ -19,9 +19,10 @@ UNROLLED = 3000
 
 _TYPES = {np.dtype(name) for name in ("?", "f4", "f8", *(k + n for k in "iu" for n in "1248"))}
 # These only call the jaxpr that they hold.
-_CALLS = ("jit", "closed_call", "core_call", "eval_jaxpr", "checkpoint", "remat2")
-_CALLS += ("custom_jvp_call", "custom_vjp_call")
-_IDENTITIES = ("copy", "stop_gradient", "optimization_barrier", "name", "device_put", "stage")
+_CALLS = {"jit", "closed_call", "core_call", "eval_jaxpr", "checkpoint", "remat2"}
+_CALLS |= {"custom_jvp_call", "custom_vjp_call"}
+_IDENTITIES = {"copy", "stop_gradient", "optimization_barrier", "name", "device_put", "stage"}
+_IDENTITIES |= {"reshard", "sharding_constraint"}
 _REDUCTIONS: dict[str, tuple[Callable[[Value, Value], Value], Callable[[np.dtype], Any]]] = {
     "sum": (Value.__add__, lambda dtype: 0),
     "prod": (Value.__mul__, lambda dtype: 1),
@@ -46,14 +47,14 @@ class Kernel(NamedTuple):
     Attributes:
         arguments: First the sizes, which are the sides of the batch and then the tables' lengths.
             Then one for each of the function's arguments.
-        count: The number of points in the batch.
+        points: The number of points in the batch.
         shapes: The shape of each buffer that is not an argument.
     """
 
     graph: Graph
     arguments: list[Buffer]
     results: list[Buffer]
-    count: Value
+    points: Value
     shapes: dict[Buffer, tuple[Any, ...]]
 
 
@@ -128,7 +129,7 @@ class _Translator(Arrays):
         for aval in avals:
             _checked(aval)
         if avals and (rule := scalars.rule(name, params, avals[0].dtype)):
-            return [self.map(rule, operands, avals[0])]
+            return [self.map(rule, operands, avals[0], scalars.cost(name))]
         if name in _CALLS:
             return self.run(params.get("call_jaxpr") or params["jaxpr"], _unshared(operands))
         match name:
@@ -156,7 +157,7 @@ class _Translator(Arrays):
     ) -> Array | None:
         """The result of a primitive that makes, moves or combines elements, if it is known."""
         match name:
-            case "empty":
+            case "empty" | "empty2":
                 return self.empty(aval.shape, aval.dtype)
             case "dim_as_value":
                 return of_values(scalars.convert(self.length(params["dim"]), aval.dtype))
@@ -175,7 +176,7 @@ class _Translator(Arrays):
             case "slice":
                 strides = params["strides"] or [1] * len(aval.shape)
                 cuts = tuple(map(slice, params["start_indices"], params["limit_indices"], strides))
-                return self.move(lambda x: x[(*cuts, ...)], operands[0], aval)
+                return self.move(lambda x: np.asarray(x[cuts]), operands[0], aval)
             case "dynamic_slice":
                 starts = self._scalars(operands[1:])
                 return self.dynamic_slice(operands[0], starts, params["slice_sizes"])
@@ -457,5 +458,6 @@ def _cost(closed: Any) -> int:
             total += unrolled if unrolled <= UNROLLED else once
         elif name == "dot_general" or scalars.rule(name, equation.params, INDEX):
             shapes = [atom.aval.shape for atom in equation.invars]
-            total += max(math.prod(shape) if is_small(shape) else arrays.SMALL for shape in shapes)
+            size = max(math.prod(shape) if is_small(shape) else arrays.SMALL for shape in shapes)
+            total += min(size * scalars.cost(name), arrays.SMALL)
     return total
