@@ -9,6 +9,7 @@ result (Kværnø, BIT Numerical Mathematics 44:489, 2004). Stage `i` solves
 by two chord iterations: Newton's method with one matrix `I - GAMMA h J` for the whole step.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -68,6 +69,8 @@ KINK_UNDERESTIMATE = float(abs(SOLUTION[0] / _ERROR[0]))
 # The share of its last correction that a chord iteration is taken to leave as error.
 _CONTRACTION = 0.1
 _FORCE_REJECTION = 1e12
+# Up to this many states, the stages are worth writing out. A kernel judges that for itself.
+_MOST_UNROLLED = 4
 
 
 def _interpolant() -> np.ndarray:
@@ -148,7 +151,8 @@ def step(
         return _Stages(slopes, k, state, residual), lax.index_in_dim(state, 0, keepdims=False)
 
     before = _Stages(Table(jnp.zeros((STAGES, *y.shape))), slope, y, jnp.zeros(y.shape))
-    after, stages = lax.scan(stage, before, (np.arange(STAGES), NODES, LOWER, _PREDICTORS))
+    rows = np.arange(STAGES), NODES, LOWER, _PREDICTORS
+    after, stages = lax.scan(stage, before, rows, unroll=y.size <= _MOST_UNROLLED)
 
     def across_step(weights: np.ndarray) -> jax.Array:
         earlier = weighted(weights[..., :-1], after.earlier_slopes.rows)
@@ -168,7 +172,8 @@ def step(
 
 def weighted(weights: jax.Array | np.ndarray, rows: jax.Array) -> jax.Array:
     """The sum of some rows, each times its weight. Weights in rows give a sum for each."""
-    return lax.dot_general(weights, rows, (([weights.ndim - 1], [0]), ([], [])))
+    columns = jnp.unstack(jnp.expand_dims(weights, (-2, -1)), axis=-3)
+    return functools.reduce(lax.add, map(jnp.multiply, columns, jnp.unstack(rows)))
 
 
 def interpolate(

@@ -14,8 +14,9 @@ from bonejax.numerics.kernel import arrays, scalars
 from bonejax.numerics.kernel.arrays import Array, Arrays, Stored, is_small, of_values
 from bonejax.numerics.kernel.graph import BOOL, INDEX, Buffer, Graph, Unsupported, Value
 
-# A scan is unrolled if that takes no more scalar operations than this.
-UNROLLED = 3000
+# A scan is unrolled if that takes no more scalar operations than this. Much more outgrows the
+# processor's cache of decoded instructions, and gains nothing.
+UNROLLED = 4000
 
 _TYPES = {np.dtype(name) for name in ("?", "f4", "f8", *(k + n for k in "iu" for n in "1248"))}
 # These only call the jaxpr that they hold.
