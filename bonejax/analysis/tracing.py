@@ -16,6 +16,7 @@ import numpy as np
 from jax.extend.core import Jaxpr, Literal
 
 from bonejax.core.arrays import tracing
+from bonejax.numerics.kernel.primitive import Routine
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,6 +74,8 @@ def digest(function: Traced, constants: Sequence[Any]) -> str:
         if isinstance(value, list | tuple):
             for entry in value:
                 add(entry)
+        elif isinstance(value, Routine):
+            add(value.jaxpr)
         elif hasattr(value, "eqns"):
             add(getattr(value, "consts", ()))
             jaxpr = getattr(value, "jaxpr", value)

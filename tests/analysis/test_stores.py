@@ -97,6 +97,22 @@ def test_another_sweep_is_refused(tmp_path, change):
     assert bj.load(path)["output"].values.tolist() == [2, 4]
 
 
+def test_a_sweep_of_other_equations_is_refused(tmp_path):
+    def sweep(power):
+        class Edited(Knobs):
+            def equations(self, t, y, u):
+                return bj.Terms({"x": -self.b * y["x"] ** power})
+
+        return bj.sweep(at_one_day, Edited(), grid={"b": [1, 2]}, out=tmp_path / "map.zarr")
+
+    def at_one_day(scenario):
+        return bj.simulate(scenario, 1.0)
+
+    xr.testing.assert_equal(sweep(2).load(), sweep(2).load())
+    with pytest.raises(bj.InputError, match="different sweep"):
+        sweep(3)
+
+
 def test_a_folder_of_other_things_is_left_alone(tmp_path):
     (tmp_path / "mine.zarr").mkdir()
     (tmp_path / "mine.zarr" / "notes.txt").write_text("mine")
