@@ -12,6 +12,7 @@ import pytest
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.stats import qmc
 
 import bonejax as bj
 from bonejax.analysis import batches
@@ -126,6 +127,14 @@ def test_samples_fill_their_ranges_evenly(sampler):
         assert sorted(np.floor(64 * unit.values)) == list(range(64))
     xr.testing.assert_identical(result, bj.sweep(mixed, Knobs(), **options))
     assert not result.a.equals(bj.sweep(mixed, Knobs(), **options, seed=1).a)
+
+
+def test_a_latin_hypercube_is_the_one_that_scipy_draws():
+    result = bj.sweep(
+        mixed, Knobs(), ranges=dict.fromkeys("ab", (0, 1)), n=7, sampler="lhs", seed=4
+    )
+    expected = qmc.LatinHypercube(2, rng=4).random(7)
+    np.testing.assert_allclose(np.c_[result.a, result.b], expected, rtol=1e-15)
 
 
 def test_points_come_from_a_table_as_people_save_it(tmp_path):

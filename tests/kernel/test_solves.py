@@ -206,6 +206,19 @@ def test_special_functions_in_a_sweep():
     np.testing.assert_allclose(found["x"], [exact(0.5), exact(2)], rtol=2e-6)
 
 
+def test_branches_and_a_layer_of_a_network_have_gradients_in_a_kernel():
+    weights = np.random.default_rng(0).normal(size=(20, 20)) / 20
+
+    def level(k):
+        layer = jax.nn.softplus(weights @ jnp.tanh(k * np.arange(20))).mean()
+        return jax.lax.cond(k > 0, lambda: layer * k, lambda: layer)
+
+    with jax.numpy_rank_promotion("raise"):  # which the user's own code may keep to
+        model = driven(lambda t, k: level(k))
+        found = jax.grad(lambda model: bj.simulate(model, 1.0)["x"])(model).k
+    np.testing.assert_allclose(found, jax.grad(level)(0.5) * (1 - np.exp(-1)), rtol=1e-4)
+
+
 def test_equations_may_close_over_a_traced_value():
     def reached(height):
         return bj.simulate(driven(lambda t, k: height), 1.0)["x"]

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import bonejax as bj
+from bonejax.numerics.autodiff.reverse_step import TAPE_LENGTH
 from tests.common import Bolus, Decay
 
 
@@ -100,7 +101,7 @@ def test_gradient_in_parameters_doses_and_times(case):
 
 def test_the_case_of_many_steps_overflows_the_tape():
     stretches = 6
-    assert run(CASES["many steps"]).steps > 512 * stretches
+    assert run(CASES["many steps"]).steps > 2 * TAPE_LENGTH * stretches
 
 
 @pytest.mark.parametrize("case", CASES)

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 import bonejax as bj
+from bonejax.numerics.autodiff.reverse_step import TAPE_LENGTH
 from tests.common import (
     CELLS,
     RICH,
@@ -165,8 +166,8 @@ def test_a_batch_of_gradients_with_failed_lanes(rtol, tolerance):
     assert all(np.isnan(runs[name][len(CASES) :]).all() for name in OBSERVED)
     assert not runs.steps[-3:-1].any()
     assert runs.steps[-1] < runs.steps[0]
-    # At the tight tolerance, some of the ten stretches are longer than a batch's tape.
-    assert rtol is None or runs.steps.max() > 10 * 128
+    # At the tight tolerance, some of the ten stretches are longer than the tape.
+    assert rtol is None or runs.steps.max() > 10 * TAPE_LENGTH
     found = jax.device_get(found)
     for lane, case in enumerate(CASES):
         assert_agrees(case, {name: x[lane] for name, x in found.items()}, tolerance, WEIGHTS)
