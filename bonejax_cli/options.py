@@ -33,7 +33,7 @@ Ranges = Annotated[
     ),
 ]
 Scheduler = Annotated[str | None, Parameter(help="The address of a Dask scheduler, to work on.")]
-ChunkSize = Annotated[int | None, Parameter(help="How many points are stepped together.")]
+ChunkSize = Annotated[int | None, Parameter(help="How many points are solved in one batch.")]
 Seed = Annotated[int, Parameter(help="The seed of the draws.")]
 Level = Annotated[float, Parameter(help="The confidence of the intervals.")]
 Rtol = Annotated[float | None, Parameter(help="The relative error allowed in a step.")]

@@ -49,7 +49,7 @@ def sweep(
         out: A `.nc`, `.csv` or `.zarr` file. A Zarr sweep streams to disk, and resumes if it is
             run again.
         executor: Any `concurrent.futures` executor, or a Dask client, to do the work.
-        chunk_size: How many points are stepped together. By default it suits the device.
+        chunk_size: How many points are solved in one batch. By default it suits the device.
         progress: Whether to show progress. By default, only on a terminal.
 
     Returns:
