@@ -51,6 +51,23 @@ def split_tangents(tangents: Any) -> tuple[tuple[bool, ...], list[jax.Array]]:
     return moves, [leaf for leaf, moving in zip(leaves, moves, strict=True) if moving]
 
 
+def are_moving(values: Sequence[jax.Array]) -> Sequence[bool]:
+    """Inside a function that is being differentiated, whether each value has a derivative."""
+    moves = [False] * len(values)
+
+    @jax.custom_jvp
+    def watched(values: Sequence[jax.Array]) -> None:
+        return None
+
+    @functools.partial(watched.defjvp, symbolic_zeros=True)
+    def note(_primals: Any, tangents: Any) -> tuple[None, None]:
+        moves[:] = split_tangents(tangents)[0]
+        return None, None
+
+    watched(values)
+    return moves
+
+
 def jvp_where_moving(function: Callable[..., Any], primals: Any, tangents: Any) -> Any:
     """`jax.jvp`, for tangents among which some are symbolic zeros."""
     moves, steps = split_tangents(tangents)

@@ -15,6 +15,7 @@ error control is wanted.
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -33,7 +34,7 @@ from bonejax.numerics.integrator.system import Event, Scalars, System, as_block,
 from bonejax.numerics.kernel import primitive
 from bonejax.numerics.kernel.primitive import Table
 from bonejax.numerics.kernel.program import Program
-from bonejax.numerics.trees import moving_leaves, select
+from bonejax.numerics.trees import are_moving, moving_leaves, select
 
 # The probe starts each segment with a change of up to this fraction of each state's size.
 _STATE_CHANGE = 0.1
@@ -205,10 +206,11 @@ def _field_in_segment(
     def coefficients(leaves: list[jax.Array]) -> tuple[list[jax.Array], Any]:
         rates = Program(functools.partial(rebuild(leaves).rates, passed), t, values_of(y)).hoisted()
         traced = rates.traced_constants()
-        floats = {i: x for i, x in traced.items() if jnp.issubdtype(x.dtype, jnp.floating)}
-        others = [x for i, x in traced.items() if i not in floats]
-        numbers = [*(i for i in traced if i not in floats), *floats, *rates.inputs]
-        return list(floats.values()), jax.tree_util.Partial(rates.with_inputs(numbers), others)
+        # The rates need not have a derivative in the others, such as the shapes of `betainc`.
+        moving = dict(itertools.compress(traced.items(), are_moving(list(traced.values()))))
+        fixed = {i: x for i, x in traced.items() if i not in moving}
+        in_coefficients = rates.with_inputs([*fixed, *moving, *rates.inputs])
+        return list(moving.values()), jax.tree_util.Partial(in_coefficients, list(fixed.values()))
 
     values, to_parameters, rates = jax.vjp(coefficients, leaves, has_aux=True)
 

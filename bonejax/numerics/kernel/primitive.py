@@ -119,7 +119,8 @@ def call(function: Callable[..., Any], options: Hashable, *arguments: Any) -> An
     routine = _trace(function, options, structure, types)
     if routine.jaxpr.effects:  # such as `jax.debug.print`, which JAX must see to keep in order
         _explain("side effects")
-        results = routine.function(*leaves)
+        # Under `vmap`, a loop repeats its effects for points that have finished, or refuses them.
+        results = jax.custom_batching.sequential_vmap(routine.function)(*leaves)
     else:
         results = _kernel.bind(*leaves, routine=routine, batched=())
     return jax.tree.unflatten(routine.results, results)

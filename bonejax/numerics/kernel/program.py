@@ -155,10 +155,15 @@ class Program:
         return other
 
     def with_inputs(self, inputs: Sequence[int]) -> "Program":
-        """The program with other inputs. It may lose unused ones, and gain known values."""
+        """The program with other inputs. It may gain known values, and lose what no output reads.
+
+        Side effects that read a lost input, such as printing it, are lost with it.
+        """
         other = self._copy()
         other.inputs = list(inputs)
         other.known = {i: value for i, value in self.known.items() if i not in other.inputs}
+        lost = set(map(id, self.reached_from(set(self.inputs) - set(inputs))))
+        other.operations = [each for each in self.operations if id(each) not in lost]
         return other
 
     def used(self) -> set[int]:
