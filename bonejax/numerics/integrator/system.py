@@ -69,9 +69,11 @@ class Equations:
         flag, number = jax.ShapeDtypeStruct((), bool), jax.ShapeDtypeStruct((), float)
         whole = Program(function, parameters, [flag] * switches, number, [number] * len(floors))
         start = whole.part(lambda result: (result.initial, result.scales))
+        rates = whole.part(lambda result: result.rates).with_reciprocals()
+        time, *states = whole.inputs[-1 - len(floors) :]
         return cls(
             start=start.with_inputs(whole.inputs[: len(jax.tree.leaves(parameters))]),
-            rates=whole.part(lambda result: result.rates).with_reciprocals(),
+            rates=rates.with_products_regrouped(time, states),
             observed=whole.part(lambda result: result.observed),
             fault=whole.part(lambda result: result.fault),
             floors=tuple(floors),

@@ -20,7 +20,11 @@ from jax.extend.core import JaxprEqn, Literal, Primitive
 from jax.interpreters import ad, batching, mlir
 
 _NEUTRAL = {"add": 0, "mul": 1}
-# When the other inputs count as ready: later than anything that is computed from the first.
+# Operations that, unlike a power or an exponential, leave numbers of moderate size moderate.
+_PLAIN = {"add", "sub", "mul", "neg", "reciprocal", "abs", "max", "min", "sqrt", "square"}
+_PLAIN |= {"lt", "le", "gt", "ge", "eq", "ne", "and", "or", "not", "select_n"}
+_PLAIN |= {"convert_element_type", "slice", "split", "squeeze", "unstack"}
+# When the states count as ready: later than anything that is computed from the time.
 _AFTER_TIME = 10**6
 
 # `1 / x`, with a derivative that reuses it. JAX's own rule for a quotient divides twice more.
@@ -33,7 +37,8 @@ batching.defvectorized(_reciprocal)
 
 def _reciprocal_jvp(primals: Sequence[Any], tangents: Sequence[Any]) -> tuple[Any, Any]:
     result = _reciprocal.bind(*primals)
-    return result, lax.mul(tangents[0], lax.neg(lax.mul(result, result)))
+    # One factor at a time, since the square may overflow or underflow where the whole does not.
+    return result, lax.mul(lax.mul(tangents[0], result), lax.neg(result))
 
 
 ad.primitive_jvps[_reciprocal] = _reciprocal_jvp
@@ -195,28 +200,20 @@ class Program:
             other.operations.append(operation)
         return other
 
-    def hoisted(self) -> "Program":
-        """Do now the work that does not depend on the inputs, and give the program for the rest."""
-        other = self._with_products_regrouped()
-        operations, other.operations = other.operations, []
-        for operation in operations:
-            if all(i in other.known for i in operation.inputs) and not operation.effectful:
-                run([operation], other.known)
-            else:
-                other.operations.append(operation)
-        other._prune()
-        return other
-
-    def _with_products_regrouped(self) -> "Program":
+    def with_products_regrouped(self, time: int, states: Sequence[int]) -> "Program":
         """Each product of several factors, multiplied in the order in which they are ready.
 
-        Known factors come first, so that their product is hoisted. Then come those that depend on
-        the first input alone, which is the time, and last the one that takes longest to compute.
+        Factors that depend on neither the time nor the states come first, so that their product can
+        be hoisted. Then come those that depend on the time, and last the slowest to compute.
+
+        Beside one state, no more than two factors that may be huge or tiny change places. With
+        more, a partial product could leave the range of floats, as two Hill terms' numerators can.
         """
         other = self._copy()
         other.operations = []
         uses = collections.Counter([*self.outputs, *(i for o in self.operations for i in o.inputs)])
-        ready = dict.fromkeys(self.inputs, _AFTER_TIME) | dict.fromkeys(self.inputs[:1], 1)
+        ready = dict.fromkeys(states, _AFTER_TIME) | {time: 1}
+        extreme = self._possibly_extreme([time, *states])
         factors: dict[int, list[int]] = {}  # of each product that its users open up
 
         def add(operation: Operation) -> None:
@@ -230,6 +227,9 @@ class Program:
                 add(operation)
                 continue
             pending = [factor for i in operation.inputs for factor in factors.get(i, [i])]
+            most_extreme = 3 if any(i in states for i in pending) else 2
+            if sum(i in extreme for i in pending) > most_extreme:
+                pending = list(operation.inputs)
             # Opening up a shared product repeats no work if only one of its factors comes late.
             late = sum(ready.get(i, 0) >= _AFTER_TIME for i in pending)
             if uses[operation.outputs[0]] == 1 or late == 1:
@@ -239,6 +239,24 @@ class Program:
                 product = other._number(other.avals[first]) if pending else operation.outputs[0]
                 add(operation._replace(inputs=(first, second), outputs=(product,)))
                 pending.append(product)
+        other._prune()
+        return other
+
+    def _possibly_extreme(self, variables: Sequence[int]) -> set[int]:
+        """The variables, and all that comes from them or from more than plain arithmetic."""
+        sources = {*variables}
+        sources.update(i for x in self.operations if x.name not in _PLAIN for i in x.outputs)
+        return sources | {i for x in self.reached_from(sources) for i in x.outputs}
+
+    def hoisted(self) -> "Program":
+        """Do now the work that does not depend on the inputs, and give the program for the rest."""
+        other = self._copy()
+        operations, other.operations = other.operations, []
+        for operation in operations:
+            if all(i in other.known for i in operation.inputs) and not operation.effectful:
+                run([operation], other.known)
+            else:
+                other.operations.append(operation)
         other._prune()
         return other
 
