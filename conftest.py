@@ -43,7 +43,7 @@ def kernels_are_used(request, caplog):
 
 @pytest.fixture(autouse=True)
 def closed_figures():
-    yield
+    """Each test starts with none, whatever an earlier test or example left open."""
     if pyplot := sys.modules.get("matplotlib.pyplot"):
         pyplot.close("all")
 

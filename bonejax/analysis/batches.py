@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 
 from bonejax.analysis.outputs import Labels, Output, evaluate
-from bonejax.analysis.tracing import Traced, calls_python, digest, trace_labelled
+from bonejax.analysis.tracing import Traced, digest, trace_labelled
 from bonejax.core.scenario import Scenario
 
 # A CPU's chunk need only outweigh the cost of calling a kernel. An accelerator needs many lanes.
@@ -63,12 +63,11 @@ class Batches:
     def arguments(self, rows: np.ndarray) -> tuple[Any, ...]:
         """The arguments of `evaluate_chunks` after its first.
 
-        A short chunk is filled with NaN, where a solve ends at once. A user's callback might refuse
-        that, so a function with one gets the last row again.
+        The last row fills a short chunk. NaN would be quicker, but a user's own guard may refuse
+        it, and a user's loop may never end on it.
         """
-        filler = rows[-1:].T if calls_python(self.function) else np.nan
         columns = np.empty((self._width, self.capacity))
-        columns[:, : len(rows)], columns[:, len(rows) :] = rows.T, filler
+        columns[:, : len(rows)], columns[:, len(rows) :] = rows.T, rows[-1:].T
         chunks = columns.reshape(self._width, -1, self.chunk_size)
         return self.constants, self.leaves, chunks, np.int32(-(-len(rows) // self.chunk_size))
 

@@ -66,25 +66,6 @@ def _key(jaxpr: Jaxpr) -> Any:
     return atoms(jaxpr.constvars), atoms(jaxpr.invars), steps, atoms(jaxpr.outvars)
 
 
-@functools.lru_cache(maxsize=64)
-def calls_python(function: Traced) -> bool:
-    """Whether running it may call back into Python, to print, to compute or to raise an error."""
-
-    def has_callback(value: Any) -> bool:
-        if isinstance(value, list | tuple):
-            return any(map(has_callback, value))
-        if isinstance(value, Routine):
-            return has_callback(value.jaxpr)
-        return any(
-            step.effects
-            or "callback" in step.primitive.name
-            or has_callback([*step.params.values()])
-            for step in getattr(value, "eqns", ())
-        )
-
-    return has_callback(function.jaxpr)
-
-
 def digest(function: Traced, constants: Sequence[Any]) -> str:
     """A hash of every operation and constant. Unlike a function's key, it outlasts the process."""
     total = hashlib.sha256()

@@ -1,17 +1,19 @@
 """A scenario's equations, traced. Users' code runs here once, and solvers call what it left."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.extend.backend import register_backend_cache
 
 from bonejax.core import assembly as assembled
 from bonejax.core.arrays import tracing
 from bonejax.core.assembly import Assembly
 from bonejax.core.consistency import check_changes, check_terms
-from bonejax.core.model import resolved, with_placeholders
+from bonejax.core.model import resolved
 from bonejax.core.part import assigned
 from bonejax.core.rules import in_range
 from bonejax.core.terms import State, Terms
@@ -76,15 +78,21 @@ class TracedEquations:
         return [leaf for i, leaf in enumerate(jax.tree.leaves(assembly)) if i not in self.reads]
 
 
-# By structure and extra inputs, and then by the types of the leaves.
-_TRACED: dict[Any, dict[Any, TracedEquations]] = {}
+@functools.cache
+def _already_traced(structure: Any, extra: tuple[str, ...]) -> dict[Any, TracedEquations]:
+    """The equations of one structure with some extra inputs, by the types of the leaves."""
+    return {}
+
+
+# So that `jax.clear_caches` has users' code traced again, as it does for any jitted function.
+register_backend_cache(_already_traced, "bonejax's traced equations")
 
 
 def traced_equations(assembly: Assembly, extra: Sequence[str] = ()) -> TracedEquations:
     """A scenario's equations, with some more inputs as arguments. Raises if they are unsound."""
     leaves, structure = jax.tree.flatten(assembly)
     types = tuple(jax.ShapeDtypeStruct(jnp.shape(x), jnp.result_type(x)) for x in leaves)
-    known = _TRACED.setdefault((structure, tuple(extra)), {})
+    known = _already_traced(structure, tuple(extra))
     if types not in known:
         with tracing("A model or an intervention"):
             new = _trace(jax.tree.unflatten(structure, types), extra)
@@ -105,8 +113,8 @@ def _trace(types: Assembly, extra: Sequence[str]) -> TracedEquations:
     labels: dict[str, Any] = {}
 
     def counts(assembly: Assembly) -> None:
-        placeholders = assigned(assembly, {"model": with_placeholders(assembly.model)})
-        labels["count"] = sum(len(part.states()) for part in assembled.parts(placeholders).values())
+        complete = assigned(assembly, {"model": resolved(assembly.model)})
+        labels["count"] = sum(len(part.states()) for part in assembled.parts(complete).values())
         labels["switches"] = len(assembled.switches(assembly))
 
     def evaluate(assembly: Assembly, passed: Any, t: Any, values: Any, supplied: Any) -> Results:

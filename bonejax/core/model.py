@@ -40,15 +40,9 @@ class Model(Part):
         It is for `derive`, in a model that starts at a steady state with no formula. Their rates
         may not depend on a derived parameter or on another state. It is NaN if there is none.
         """
-        blank = with_placeholders(self, keep_given=False)
+        derived = [name for name, each in declarations(type(self)).items() if each.derived]
+        blank = assigned(self, dict.fromkeys(derived, jnp.ones(())))
         return dict(zip(guess, settled(blank, tuple(guess.items())), strict=True))
-
-
-def with_placeholders(model: Model, keep_given: bool = True) -> Model:
-    """The model with ones for its derived parameters, for work that their values do not affect."""
-    derived = [name for name, each in declarations(type(model)).items() if each.derived]
-    replaced = [name for name in derived if not keep_given or getattr(model, name) is None]
-    return assigned(model, dict.fromkeys(replaced, jnp.ones(())))
 
 
 def resolved(model: Model) -> Model:

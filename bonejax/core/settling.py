@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.extend.backend import register_backend_cache
 
 from bonejax.core.terms import DENSITY_FLOOR
 from bonejax.numerics.autodiff.failure import stop_gradient_if_failed
@@ -38,3 +39,7 @@ def _equations(structure: Any, types: tuple[Any, ...], guess: Guess) -> Equation
         return Evaluation(start, start, slopes, [], jnp.int32(0))
 
     return Equations.trace(evaluate, types, 0, [DENSITY_FLOOR] * len(names), [False] * len(names))
+
+
+# So that `jax.clear_caches` has the model traced again.
+register_backend_cache(_equations, "bonejax's equations for settling")

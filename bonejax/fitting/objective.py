@@ -124,18 +124,12 @@ def _solve_batch(model: Traced, arguments: tuple[Any, ...], *batch: jax.Array) -
 def in_batches(function: Callable[..., Any], batch: int, *arguments: Any) -> Any:
     """A function of pytrees with a row for each point, always called with `batch` rows.
 
-    So it is compiled once. A short batch is filled with NaN, where a solve ends at once.
+    So it is compiled once. The last row fills a short batch, since a user's code may refuse NaN.
     """
     count, pieces = len(jax.tree.leaves(arguments)[0]), []
 
     def piece(first: int, array: np.ndarray) -> np.ndarray:
-        rows = array[first : first + batch]
-        if len(rows) == batch:
-            return rows
-        filler = np.nan if array.dtype.kind == "f" else 0
-        return np.concatenate(
-            [rows, np.full((batch - len(rows), *rows.shape[1:]), filler, rows.dtype)]
-        )
+        return array[np.minimum(np.arange(first, first + batch), count - 1)]
 
     for first in range(0, count, batch):
         results = function(*jax.tree.map(functools.partial(piece, first), arguments))

@@ -57,6 +57,8 @@ def packed(scenario: Scenario) -> Packed | None:
     """A scenario's packing, vector and other leaves. None if it is traced, or not on the CPU."""
     if (known := _BY_IDENTITY.get(id(scenario))) is not None:
         return known
+    if jax.local_device_count() > 1:  # the vector would forget which device the scenario is on
+        return None
     leaves, structure = jax.tree.flatten(scenario)
     try:
         packing = _packing(structure, tuple(map(_TYPE, leaves)))

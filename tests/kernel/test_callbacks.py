@@ -80,6 +80,15 @@ def test_a_callback_in_an_output_sees_only_the_points_of_a_sweep():
     assert list(bj.sweep(rounded, Decay(), grid={"k": [0.0, 0.3, 2.0]})["x"]) == [2, 1, 0]
 
 
+def test_a_guard_in_a_target_sees_only_the_starts_of_a_fit():
+    def guarded(scenario):
+        return eqx.error_if(final(scenario), ~(scenario["k"] > 0), "k must be positive")
+
+    target = bj.Target(guarded, 2 * np.exp(-1), sigma=0.01)
+    best = bj.fit(Decay(), target, free={"k": (0.1, 2)}, starts=20, steps=0)
+    assert best.values["k"] == pytest.approx(0.5, rel=1e-4)
+
+
 def test_the_adjoint_takes_no_derivative_in_a_parameter_that_is_held():
     class Shaped(bj.Model):
         supplies: jax.Array = bj.parameter(..., "1/day", "enough for the adjoint", many=True)

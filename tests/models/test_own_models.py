@@ -89,3 +89,21 @@ def test_what_sbml_cannot_hold_is_refused_by_name():
     clash = bj.Scenario(bj.Buenzli2012(), k=bj.ProstateCancer(), k_beta=bj.ProstateCancer())
     with pytest.raises(bj.InputError, match="share the SBML id k_beta_"):
         bj.to_sbml(clash)
+
+
+def test_states_can_index_a_derived_array():
+    class Chain(bj.Model):
+        k: bj.Scalar = bj.parameter(0.5, "1/day", "rate of loss")
+        levels: jax.Array = bj.parameter(None, "pM", "each state at rest", many=True)
+
+        def derive(self):
+            return {"levels": jnp.stack([1 / self.k, 2 / self.k])}
+
+        def states(self):
+            return {"x": bj.State(self.levels[0], "pM"), "z": bj.State(self.levels[1], "pM")}
+
+        def equations(self, t, y, u):
+            return bj.Terms({"x": 1 - self.k * y["x"], "z": 2 * y["x"] - y["z"]})
+
+    run = bj.simulate(Chain(), [0, 5])
+    np.testing.assert_allclose([run["x"], run["z"]], [[2, 2], [4, 4]])

@@ -10,8 +10,8 @@ import functools
 import logging
 import math
 import os
-import threading
 from collections.abc import Callable, Hashable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -144,7 +144,10 @@ def _trace(
         jax.ShapeDtypeStruct((lengths[axis], *shape) if axis else shape, dtype)
         for shape, dtype, axis in types
     ]
-    jaxpr, results = jax.make_jaxpr(on_leaves, return_shape=True)(*examples)
+    trace = functools.partial(jax.make_jaxpr(on_leaves, return_shape=True), *examples)
+    # Under `jax.ensure_compile_time_eval`, JAX would try to make a table whose length is a symbol.
+    is_eager = getattr(jax.config, "eager_constant_folding", False)
+    jaxpr, results = _in_new_thread(trace) if is_eager else trace()
     return Routine(
         lambda *leaves: jax.tree.leaves(on_leaves(*leaves)),
         jaxpr,
@@ -277,29 +280,30 @@ def _affine(_: None, x: jax.Array) -> jax.Array:
 @functools.cache
 def _self_test() -> str | None:
     """Run a tiny kernel through XLA once. Gives what is lacking if that does not work."""
-    outcome: list[str | None] = []
 
-    def attempt() -> None:
-        try:
-            x = np.arange(3.0)
-            types = (_Argument((), x.dtype, None),)
-            routine, batched = _trace(_affine, None, jax.tree.structure((x,)), types), ((True,),)
-            run = functools.partial(
-                _through_kernel, compiled(routine, batched, 2), routine=routine, batched=batched
-            )
-            (found,) = jax.jit(run)(jax.device_put(x, jax.local_devices(backend="cpu")[0]))
-            right = np.array_equal(found, 3 * x + 1)
-            outcome.append(None if right else "a working foreign interface (its test was wrong)")
-        except Unsupported as cause:
-            outcome.append(str(cause))
-        except Exception as error:  # whatever the fault, XLA can still do the work
-            outcome.append(f"a working foreign interface ({error!r:.200})")
+    def attempt() -> str | None:
+        x = np.arange(3.0)
+        types = (_Argument((), x.dtype, None),)
+        routine, batched = _trace(_affine, None, jax.tree.structure((x,)), types), ((True,),)
+        run = functools.partial(
+            _through_kernel, compiled(routine, batched, 2), routine=routine, batched=batched
+        )
+        (found,) = jax.jit(run)(jax.device_put(x, jax.local_devices(backend="cpu")[0]))
+        is_right = np.array_equal(found, 3 * x + 1)
+        return None if is_right else "a working foreign interface (its test was wrong)"
 
-    # A new thread is outside whatever JAX transformation the caller is in.
-    thread = threading.Thread(target=attempt)
-    thread.start()
-    thread.join()
-    return outcome[0]
+    try:
+        return _in_new_thread(attempt)
+    except Unsupported as cause:
+        return str(cause)
+    except Exception as error:  # whatever the fault, XLA can still do the work
+        return f"a working foreign interface ({error!r:.200})"
+
+
+def _in_new_thread(function: Callable[[], Any]) -> Any:
+    """Call a function outside whatever JAX transformation or context the caller is in."""
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(function).result()
 
 
 @functools.partial(jax.jit, static_argnames=("routine", "batched"))
