@@ -113,8 +113,8 @@ def _trace(types: Assembly, extra: Sequence[str]) -> TracedEquations:
     labels: dict[str, Any] = {}
 
     def counts(assembly: Assembly) -> None:
-        complete = assigned(assembly, {"model": resolved(assembly.model)})
-        labels["count"] = sum(len(part.states()) for part in assembled.parts(complete).values())
+        parts = assembled.parts(assembly, derive=True)
+        labels["count"] = sum(len(part.states()) for part in parts.values())
         labels["switches"] = len(assembled.switches(assembly))
 
     def evaluate(assembly: Assembly, passed: Any, t: Any, values: Any, supplied: Any) -> Results:

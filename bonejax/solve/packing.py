@@ -54,7 +54,10 @@ _BY_IDENTITY: dict[int, Packed] = {}
 
 
 def packed(scenario: Scenario) -> Packed | None:
-    """A scenario's packing, vector and other leaves. None if it is traced, or not on the CPU."""
+    """A scenario's packing, vector and other leaves.
+
+    None if it is traced or not on the CPU, or if there are several devices.
+    """
     if (known := _BY_IDENTITY.get(id(scenario))) is not None:
         return known
     if jax.local_device_count() > 1:  # the vector would forget which device the scenario is on
