@@ -28,6 +28,7 @@ class Status(enum.IntEnum):
     INPUTS_NEVER_SETTLE = 9
     NEGATIVE_STATE = 10
     NOT_COMPUTED = 11
+    DEPENDS_ON_HISTORY = 12
 
     @property
     def message(self) -> str:
@@ -63,6 +64,10 @@ _MESSAGES = {
         "the equations drive a state below zero; mend them, or declare that state as signed"
     ),
     Status.NOT_COMPUTED: "the sweep stopped before this point; run it again to resume",
+    Status.DEPENDS_ON_HISTORY: (
+        "the states keep all that an input gave or took before it stopped, so where they rest "
+        "depends on the run's history; use simulate"
+    ),
 }
 
 

@@ -56,6 +56,7 @@ def simulate(
     rtol: Rtol = None,
     atol: float | None = None,
     max_steps: int | None = None,
+    max_step: float | None = None,
 ) -> None:
     """Run a scenario from day 0.
 
@@ -65,6 +66,7 @@ def simulate(
         method: The solver: fused or kvaerno5.
         atol: The absolute error allowed, as a fraction of each state's usual size.
         max_steps: The step limit.
+        max_step: The longest step, in days.
     """
     import bonejax as bj
     from bonejax.io.csv_files import as_table
@@ -76,7 +78,14 @@ def simulate(
     printing.check_files(out, plot)
     rtol = RTOL if rtol is None else rtol
     run = bj.simulate(
-        chosen, times, observe=names, method=method, rtol=rtol, atol=atol, max_steps=max_steps
+        chosen,
+        times,
+        observe=names,
+        method=method,
+        rtol=rtol,
+        atol=atol,
+        max_steps=max_steps,
+        max_step=max_step,
     )
     if out:
         printing.save(run.to_xarray(), chosen, out)

@@ -11,6 +11,7 @@ from bonejax.core.declaration import Scalar, parameter
 from bonejax.core.intervention import Intervention
 from bonejax.core.terms import Terms, Values
 from bonejax.models.binding import act
+from bonejax.numerics.integrator.inspection import gradual
 
 
 class ProstateCancer(Intervention):
@@ -57,7 +58,8 @@ class ProstateCancer(Intervention):
 
     def equations(self, t: Scalar, y: Values, passed: Sequence[jax.Array]) -> Terms:
         """The tumour grows on its own clock, and its products settle at once."""
-        age = jnp.where(passed[0], t - self.start, 0.0)
+        # Each term rises to stay, or fades slowly, so no step can pass over one unawares.
+        age = jnp.where(passed[0], gradual(t) - self.start, 0.0)
         PCa = self.PCa_max * (1 - jnp.exp(-age / self.tau_PCa))
         beta_PSA = self.beta_PSA_max * (1 - jnp.exp(-age / self.tau_PSA))
         risen = jax.lax.logistic((age - self.t_Wnt) / self.tau_Wnt)

@@ -11,6 +11,7 @@ from bonejax.core.part import assigned
 from bonejax.core.terms import State, Terms, Values
 from bonejax.models.binding import act, opg, rep
 from bonejax.models.cells import BONE, balance, cell_states
+from bonejax.numerics.integrator.inspection import gradual
 
 
 class Buenzli2012(Model):
@@ -93,7 +94,7 @@ class Buenzli2012(Model):
     def flows(self, y: Values, u: Values, signals: Values) -> dict[str, Scalar]:
         """The cells that enter and leave each population, in pM/day (6 to 9, and 12)."""
         TGFb, RANKL = signals["TGFb"], signals["RANKL"]
-        room = jnp.maximum(0, 1 - y["OBp"] / self.OBp_sat)
+        room = jnp.maximum(0, 1 - gradual(y["OBp"]) / self.OBp_sat)
         return {
             "committed": self.D_OBu * self.OBu * act(TGFb / self.k_TGFb_OBu),
             "divided": self.P_OBp * (1 + u["proliferation"]) * room * y["OBp"],

@@ -11,6 +11,7 @@ from bonejax.models.anabolic_signal import SIGNAL_STATES, signal_rates
 from bonejax.models.binding import act
 from bonejax.models.buenzli2012 import Buenzli2012
 from bonejax.models.fitted import FITTED
+from bonejax.numerics.integrator.inspection import gradual
 
 
 def _fitted(name: str, unit: str, meaning: str, **rules: Any) -> Any:
@@ -98,7 +99,8 @@ class Postmenopausal(Buenzli2012):
         drain = flow["recruited"] / normal_flow["recruited"]
         flow["recruited"] *= y["pool"]
         # Each effect of the signal is taken relative to its small effect at baseline.
-        signal, resting = self._anabolic(y["Bcl2"]), self._anabolic(SIGNAL_STATES["Bcl2"].initial)
+        signal = self._anabolic(gradual(y["Bcl2"]))
+        resting = self._anabolic(SIGNAL_STATES["Bcl2"].initial)
         flow["committed"] *= (1 + self.PTH_commitment * signal) / (
             1 + self.PTH_commitment * resting
         )

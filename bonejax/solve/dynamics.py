@@ -1,8 +1,9 @@
 """A scenario as the solvers see it: through time, and under its final inputs."""
 
+import dataclasses
 import functools
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +16,9 @@ from bonejax.core.scenario import Scenario, prepared
 from bonejax.core.terms import DENSITY_FLOOR, SIGNED_KINDS
 from bonejax.core.validity import is_valid
 from bonejax.numerics.autodiff.failure import stop_gradient_if_failed
+from bonejax.numerics.integrator import conservation
 from bonejax.numerics.integrator.system import Doses, Equations, Evaluation, Scalars, System
-from bonejax.numerics.kernel.primitive import Table
+from bonejax.numerics.kernel.primitive import Table, in_new_thread
 from bonejax.numerics.trees import every
 from bonejax.solve.packing import Packing
 from bonejax.status import Status, failing, first_failure
@@ -25,6 +27,7 @@ from bonejax.status import Status, failing, first_failure
 FOREVER = 1e12
 # Later days still, at no simple ratio, so that neither a drift nor a cycle looks constant.
 _LATER = (FOREVER + 0.382, 1.618 * FOREVER + 3.1, 2.718 * FOREVER + 47.77)
+_EARLY = (0.0, 0.6, 3.0, 40.0)
 
 
 def validate(scenario: Scenario) -> tuple[Scenario, jax.Array]:
@@ -94,40 +97,103 @@ def steady_state_system(
 ) -> System:
     """A scenario under the inputs that it ends with, and any extra ones, without accumulators.
 
-    It starts from health, whatever initial values the scenario has.
+    It starts from health, whatever initial values the scenario has. But if it conserves a total,
+    that is set by the initial values and the doses, so it starts from their sum.
     """
     extra = extra or {}
     traced = traced_equations(scenario, tuple(extra))
-    passed = [jnp.isfinite(day) for day in assembly.switches(scenario)]
-    parameters = traced.parameters(scenario), passed, list(extra.values())
-    return System(_steady_state_equations(traced, observe, len(extra)), parameters)
+    passed = [day < jnp.inf for day in assembly.switches(scenario)]
+    totals = _Totals() if _is_built_in(scenario) else _conserved_totals(traced_equations(scenario))
+    dosed = _dosed(scenario, traced) if totals.always else []
+    parameters = traced.parameters(scenario), passed, list(extra.values()), dosed
+    return System(_steady_state_equations(traced, observe, len(extra), totals), parameters)
+
+
+class _Totals(NamedTuple):
+    """How many totals are conserved: under the final inputs, and all along."""
+
+    in_the_end: int = 0
+    always: int = 0
+
+
+def _is_built_in(scenario: Scenario) -> bool:
+    """Such a scenario conserves nothing, which spares compiling the search for totals."""
+    modules = (type(part).__module__ for part in assembly.parts(scenario).values())
+    return all(module.startswith("bonejax.") for module in modules)
+
+
+@functools.lru_cache(maxsize=256)
+def _conserved_totals(traced: TracedEquations) -> _Totals:
+    """The totals that are conserved whatever the parameters, from their values at random."""
+    kept = _steady_states(traced)
+    random = np.random.default_rng(0)
+    # Between zero and one, most parameters are in their range.
+    parameters = [
+        random.uniform(0.3, 0.7, x.shape).astype(x.dtype) for x in traced.parameter_types()
+    ]
+    # The end, and then each switch in turn as the last to have passed, on some early days.
+    stages = np.arange(traced.switches + 1)[::-1]
+    moments = [(traced.switches, FOREVER), *((stage, day) for stage in stages for day in _EARLY)]
+
+    def samples(moment: tuple[jax.Array, jax.Array]) -> jax.Array:
+        stage, day = moment
+        passed = [position < stage for position in range(traced.switches)]
+
+        def rates(y: Scalars) -> Scalars:
+            found, _ = program(parameters, passed, day, _with_accumulators(traced, y))
+            return [found[i] for i in kept]
+
+        _, scales = program(parameters, passed, day, [np.float64(1)] * len(traced.states))
+        return conservation.sampled_rates(rates, jnp.stack([scales[i] for i in kept]))
+
+    program = traced.program.part(lambda found: (found.rates, found.scales)).without_effects()
+    columns = tuple(map(np.array, zip(*moments, strict=True)))
+    found = in_new_thread(lambda: np.asarray(jax.jit(lambda x: jax.lax.map(samples, x))(columns)))
+    return _Totals(*map(conservation.count_totals, (found[0], np.concatenate(found))))
+
+
+def _dosed(scenario: Scenario, traced: TracedEquations) -> list[jax.Array]:
+    """For each state, the sum of its doses."""
+    sums = dict.fromkeys(traced.states, jnp.zeros(()))
+    for state, days, amounts in assembly.doses(scenario):
+        sums[state] += jnp.sum(jnp.where((days >= 0) & (days < jnp.inf), amounts, 0.0))
+    return list(sums.values())
+
+
+def _steady_states(traced: TracedEquations) -> list[int]:
+    """The positions of the states that have a steady value."""
+    return [i for i, state in enumerate(traced.states.values()) if state.kind != "accumulator"]
+
+
+def _with_accumulators(traced: TracedEquations, y: Scalars) -> Scalars:
+    values: dict[int, Any] = dict(zip(_steady_states(traced), y, strict=True))
+    return [values.get(i, np.float64(0)) for i in range(len(traced.states))]
 
 
 @functools.lru_cache(maxsize=256)
 def _steady_state_equations(
-    traced: TracedEquations, observe: tuple[str, ...], extra: int
+    traced: TracedEquations, observe: tuple[str, ...], extra: int, totals: _Totals
 ) -> Equations:
     states = list(traced.states.values())
-    kept = [i for i, state in enumerate(states) if state.kind != "accumulator"]
+    kept = _steady_states(traced)
     rates_only = traced.program.part(lambda found: [found.rates[i] for i in kept])
 
-    def with_accumulators(y: Scalars) -> Scalars:
-        values: dict[int, Any] = dict(zip(kept, y, strict=True))
-        return [values.get(i, np.float64(0)) for i in range(len(states))]
-
     def evaluate(arguments: Any, _: Scalars, t: jax.Array, y: Scalars) -> Evaluation:
-        parameters, passed, supplied = arguments
-        y = with_accumulators(y)
+        parameters, passed, supplied, dosed = arguments
+        y = _with_accumulators(traced, y)
         found = traced.program(parameters, passed, np.float64(FOREVER), y, supplied)
+        start = list(map(jnp.add, found.initial, dosed)) if dosed else found.healthy
         initial, scales, rates = (
-            [each[i] for i in kept] for each in (found.healthy, found.scales, found.rates)
+            [each[i] for i in kept] for each in (start, found.scales, found.rates)
         )
 
         def rates_in_health(day: float) -> jax.Array:
-            y = with_accumulators(initial)
+            y = _with_accumulators(traced, initial)
             return jnp.stack(rates_only(parameters, passed, np.float64(day), y, supplied))
 
         fault = found.fault
+        if totals.in_the_end > totals.always:
+            fault = first_failure(fault, np.int32(Status.DEPENDS_ON_HISTORY))
         if traced.rates_read_time():
             final = rates_in_health(FOREVER)
             allowed = 1e-9 * (jnp.abs(final) + 1e-3 * jnp.stack(scales))
@@ -140,7 +206,9 @@ def _steady_state_equations(
 
     flag, number = jax.ShapeDtypeStruct((), bool), jax.ShapeDtypeStruct((), float)
     types = traced.parameter_types(), [flag] * traced.switches, [number] * extra
-    return _equations(evaluate, types, 0, [states[i] for i in kept])
+    dosed = [number] * len(states) if totals.always else []
+    equations = _equations(evaluate, (*types, dosed), 0, [states[i] for i in kept])
+    return dataclasses.replace(equations, totals=totals.always)
 
 
 def _chosen(

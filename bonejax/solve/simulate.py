@@ -23,7 +23,7 @@ from bonejax.solve.dynamics import time_course_system, validate
 from bonejax.solve.failure import raise_if_failed
 from bonejax.solve.packing import Packing, packed
 from bonejax.solve.results import Column, Run, columns
-from bonejax.solve.settings import RTOL, Method, choose_solver, settings
+from bonejax.solve.settings import RTOL, Method, check_max_step, choose_solver, settings
 from bonejax.status import Status, failing, first_failure
 
 if TYPE_CHECKING:
@@ -40,6 +40,7 @@ def simulate(
     rtol: float = RTOL,
     atol: float | None = None,
     max_steps: int | None = None,
+    max_step: float | None = None,
 ) -> Run:
     """Run a scenario from day 0. `jit`, `vmap`, `grad`, `jacfwd` and `hessian` all apply.
 
@@ -52,7 +53,10 @@ def simulate(
         rtol: The relative error allowed in a step.
         atol: The absolute error allowed, as a fraction of each state's usual size. By default
             this is `rtol`, and next to nothing for a cell density.
-        max_steps: The step limit. By default 50,000, and 2,000 more for each switch or dose.
+        max_steps: The step limit. By default 50,000, and more for each switch or dose, for each row
+            of a measured series, and for the steps that `max_step` forces.
+        max_step: The longest step, in days. Only an input that is narrower than a day, lies between
+            the saved times and follows no switch can need it: give half of its width.
 
     Returns:
         A `Run`, whose observables have the shape of `times`.
@@ -71,8 +75,10 @@ def simulate(
     parts = packed(scenario)
     labels = observe if observe is None or isinstance(observe, str) else tuple(observe)
     chosen, names = _columns(layout(scenario), labels)
-    solver = settings(method, rtol, atol, max_steps)
+    solver = settings(method, rtol, atol, max_steps, max_step)
     days, ascending = _days(times)
+    if max_step is not None and not is_traced(days):
+        check_max_step(max_step, max_steps, days.max())
     request = _Request(names, solver.method, ascending)
     with Interruptible():
         if parts and not is_traced(days):

@@ -38,6 +38,7 @@ _TEMPLATES = {
     "select_n": "piecewise({2}, {0}, {1})",
     "stop_gradient": "{0}",
     "copy": "{0}",
+    "name": "{0}",
 }
 # These only move entries about, so running one on the entries' positions shows what it does.
 _MOVES = (

@@ -8,9 +8,7 @@ event. There are three passes:
    on a tape. The steps are then transposed one by one, from the last.
 3. What reaches time zero is pulled back through the initial states.
 
-Where a solution is flat its own steps grow huge, and would suit no derivative. So the second solve
-carries one forward sensitivity, in a direction that changes every parameter and state. Only its
-error control is wanted.
+The second solve carries a `probe`, so that its steps suit the derivatives too.
 """
 
 import dataclasses
@@ -24,9 +22,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from bonejax.numerics.autodiff import saltation
 from bonejax.numerics.autodiff.failure import nan_if_used
-from bonejax.numerics.autodiff.forward import Direction, Tangent, events_move, magnitude
-from bonejax.numerics.autodiff.reverse_step import TAPE_LENGTH, Cotangents, Field, Tape, pull_step
+from bonejax.numerics.autodiff.forward import events_move
+from bonejax.numerics.autodiff.probe import probed
+from bonejax.numerics.autodiff.reverse_step import (
+    TAPE_LENGTH,
+    Cotangents,
+    Field,
+    Tape,
+    TapedStep,
+    pull_step,
+)
 from bonejax.numerics.integrator.control import DT_INITIAL, Limits
 from bonejax.numerics.integrator.segments import Solution, Timeline, Trail
 from bonejax.numerics.integrator.stepping import Progress, advance
@@ -35,9 +42,6 @@ from bonejax.numerics.kernel import primitive
 from bonejax.numerics.kernel.primitive import Table
 from bonejax.numerics.kernel.program import Program
 from bonejax.numerics.trees import are_moving, moving_leaves, select
-
-# The probe starts each segment with a change of up to this fraction of each state's size.
-_STATE_CHANGE = 0.1
 
 
 def gradient(
@@ -194,7 +198,11 @@ class _Replay(NamedTuple):
 
     steps_left: jax.Array
     cotangents: Cotangents
+    parameters: list[jax.Array]  # the gradient so far, apart from the coefficients' share
     finish: Progress  # how the last replay ended
+
+
+_Pulled = tuple[Cotangents, list[jax.Array]]
 
 
 def _field_in_segment(
@@ -232,35 +240,64 @@ def _pull_segment(
     found = _pull_event(setting, timeline.event(system, k), y_end, state.y, state.gradient)
 
     field, to_parameters = _field_in_segment(setting, passed, start, y_start)
-    probe, y_probe = _probe(setting, y_start)
+    probe, y_probe = probed(system, setting.moves, passed, (start, y_start), (end, y_end))
     begin = Progress(start, y_probe, state.dt_initial, jnp.int32(0), jnp.int32(0))
 
     def replay(now: _Replay) -> _Replay:
         """Tape the latest of the steps that are left, and transpose those."""
         recorder = functools.partial(Tape.record, wanted=now.steps_left)
-        finish, tape = advance(probe, passed, setting.limits, begin, end, recorder, Tape.of(y_end))
+        empty = Tape.of(y_end, system.position(passed, end, y_end)[0])
+        finish, tape = advance(probe, passed, setting.limits, begin, end, recorder, empty)
         first = jnp.maximum(tape.kept - TAPE_LENGTH, 0)
 
-        def pull(done: jax.Array, cotangents: Cotangents) -> Cotangents:
+        def pull(done: jax.Array, after: _Pulled) -> _Pulled:
             step = tape.at(tape.kept - 1 - done)
-            return pull_step(field, system.times, saved_cotangents, step, cotangents)
+            cotangents, parameters = _pull_crossings(setting, passed, field, step, after)
+            return pull_step(field, system.times, saved_cotangents, step, cotangents), parameters
 
-        cotangents = lax.fori_loop(jnp.int32(0), tape.kept - first, pull, now.cotangents)
-        return _Replay(jnp.where(finish.status == 0, first, 0), cotangents, finish)
+        at_last = now.cotangents, now.parameters
+        cotangents, parameters = lax.fori_loop(jnp.int32(0), tape.kept - first, pull, at_last)
+        return _Replay(jnp.where(finish.status == 0, first, 0), cotangents, parameters, finish)
 
     at_end = Cotangents(state.y, jnp.zeros_like(y_end), _zeros_like(field.coefficients), state.row)
     every_step = jnp.where(start < end, jnp.int32(np.iinfo(np.int32).max), 0)
-    _, pulled, finish = lax.while_loop(
-        lambda now: now.steps_left > 0, replay, _Replay(every_step, at_end, begin)
+    _, pulled, so_far, finish = lax.while_loop(
+        lambda now: now.steps_left > 0, replay, _Replay(every_step, at_end, found.parameters, begin)
     )
 
     # The first step's first slope belongs to no earlier step. An empty segment has none.
     coefficients, y_bar = field.pullback(start, y_start, pulled.slope)
     (parameters,) = to_parameters(jax.tree.map(lax.add, pulled.coefficients, coefficients))
-    summed = jax.tree.map(lax.add, found.parameters, parameters)
+    summed = jax.tree.map(lax.add, so_far, parameters)
     y_bar, parameters = select(start < end, (pulled.y + y_bar, summed), (state.y, found.parameters))
     found = found._replace(parameters=parameters)
     return _Backward(k, y_bar, pulled.row, found, finish.dt_initial, finish.status != 0)
+
+
+def _pull_crossings(
+    setting: _Setting, passed: Scalars, field: Field, step: TapedStep, after: _Pulled
+) -> _Pulled:
+    """The transpose of `Tangent.cross`, and of the slope that is taken afresh after it."""
+    system, (leaves, rebuild) = setting.system, setting.parameters()
+    if not system.equations.switching.has_jumps:
+        return after
+    (cotangents, parameters), ends = after, (step.start, step.end)
+
+    def pull() -> _Pulled:
+        more, from_slope = field.pullback(step.end.t, step.end.y, cotangents.slope)
+        y_bar = cotangents.y + from_slope
+
+        def add(total: Any, crossing: saltation.Crossing) -> Any:
+            def shift(leaves: list[jax.Array], y: jax.Array) -> jax.Array:
+                return saltation.shift(rebuild(leaves), passed, crossing, 1, y)
+
+            return jax.tree.map(lax.add, total, jax.vjp(shift, leaves, step.end.y)[1](y_bar))
+
+        summed, y_bar = saltation.over_crossings(system, passed, ends, 1, add, (parameters, y_bar))
+        coefficients = jax.tree.map(lax.add, cotangents.coefficients, more)
+        return Cotangents(y_bar, jnp.zeros_like(y_bar), coefficients, cotangents.row), summed
+
+    return lax.cond(system.may_have_crossed(*ends), pull, lambda: after)
 
 
 def _pull_event(
@@ -288,21 +325,3 @@ def _pull_event(
 
     doses = noted(found.dose_times, time_bar), noted(found.dose_amounts, amount_bar)
     return _Gradient(found.parameters, switches, *doses)
-
-
-def _probe(setting: _Setting, y: jax.Array) -> tuple[Tangent, jax.Array]:
-    """The system with a derivative in no special direction, and its states where `y` are these."""
-    random = np.random.default_rng(0)
-
-    def random_change(size: jax.Array) -> jax.Array:
-        return size * (random.uniform(0.5, 1, size.shape) * random.choice([-1, 1], size.shape))
-
-    def parameter_change(leaf: jax.Array, moving: bool) -> jax.Array | None:
-        return random_change(magnitude(leaf)) if moving else None
-
-    system = setting.system
-    changes = jax.tree.map(parameter_change, system.parameters, setting.moves.parameters)
-    unchanged = jax.tree.map(lambda _: None, system)
-    direction = Direction(dataclasses.replace(unchanged, parameters=changes), jnp.ones(()))
-    y_change = random_change(_STATE_CHANGE * (system.scales() + jnp.abs(y)))
-    return Tangent(system, (direction,)), jnp.concatenate([y, y_change])

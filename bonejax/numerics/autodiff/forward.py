@@ -15,7 +15,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from bonejax.numerics.integrator.system import Event, Scalars, Solvable, System
+from bonejax.numerics.autodiff import saltation
+from bonejax.numerics.integrator.system import Event, Point, Scalars, Solvable, System
 from bonejax.numerics.trees import moving_leaves
 
 Function = Callable[[Solvable, jax.Array], jax.Array]
@@ -68,6 +69,16 @@ class Tangent:
     def blocks(self) -> int:
         return self.inner.blocks * (1 + len(self.directions))
 
+    @property
+    def order(self) -> int:
+        return self.inner.order + 1
+
+    @property
+    def feels_crossings(self) -> bool:
+        """A first derivative jumps only where the rates do, and a second also where they bend."""
+        switching = self.base.equations.switching
+        return switching.has_jumps or (self.order > 1 and bool(switching.switches))
+
     def initial(self) -> jax.Array:
         pairs = [each.jvp(lambda x: x.initial(), self.inner) for each in self.directions]
         return jnp.concatenate([pairs[0][0], *(derivative for _, derivative in pairs)])
@@ -99,6 +110,19 @@ class Tangent:
             return jumped(system, y + delay * before) - delay * after
 
         return self._with_derivatives(jumped, y, delayed)
+
+    def cross(self, passed: Scalars, step: tuple[Point, Point], y: jax.Array) -> jax.Array:
+        def add(total: jax.Array, crossing: saltation.Crossing) -> jax.Array:
+            def shift(system: System, values: jax.Array) -> jax.Array:
+                return saltation.shift(system, passed, crossing, self.order, values)
+
+            return total + self.lifted(shift, y if self.order == 1 else total)
+
+        crossed = saltation.over_crossings(self.base, passed, step, self.order, add, y)
+        return jnp.concatenate([y[:1], crossed[1:]])
+
+    def lifted(self, function: Callable[[System, jax.Array], jax.Array], y: jax.Array) -> Any:
+        return self._with_derivatives(lambda system, y: system.lifted(function, y), y)
 
     def observe(self, row: jax.Array, y: jax.Array) -> jax.Array:
         """A saved time that comes a little later sees the states that much further on."""

@@ -16,7 +16,7 @@ from bonejax.numerics.integrator import kvaerno
 from bonejax.numerics.integrator.kvaerno import STAGES
 from bonejax.numerics.integrator.matrices import iteration_matrix
 from bonejax.numerics.integrator.stepping import Attempt
-from bonejax.numerics.integrator.system import Scalars
+from bonejax.numerics.integrator.system import Point, Scalars
 from bonejax.numerics.kernel.primitive import Table
 
 # The steps that a tape holds. A longer segment is solved once more for each further tape's worth.
@@ -52,8 +52,8 @@ class Field(NamedTuple):
 class TapedStep(NamedTuple):
     """All that the transpose needs of a step."""
 
-    start: jax.Array
-    end: jax.Array
+    start: Point
+    end: Point
     stages: jax.Array
 
 
@@ -62,20 +62,27 @@ class Tape(NamedTuple):
 
     spans: Table
     stages: Table
+    starts: Table  # the values, which like the sides are read only if the rates can jump
+    sides: Table | None
     kept: jax.Array
 
     @classmethod
-    def of(cls, y: jax.Array) -> "Tape":
-        """An empty tape, for states like these."""
+    def of(cls, y: jax.Array, sides: jax.Array) -> "Tape":
+        """An empty tape, for states and sides like these."""
         spans = Table(lax.empty((TAPE_LENGTH + 1, 2), y.dtype))
-        return cls(spans, spans.empty_like(jnp.zeros((STAGES, y.shape[1]))), jnp.int32(0))
+        stages = spans.empty_like(jnp.zeros((STAGES, y.shape[1])))
+        both_sides = spans.empty_like(jnp.stack([sides, sides])) if sides.size else None
+        return cls(spans, stages, spans.empty_like(y), both_sides, jnp.int32(0))
 
     def record(self, attempt: Attempt, wanted: jax.Array) -> "Tape":
         """Keep an accepted step, if it is among the first `wanted`."""
         row = lax.rem(self.kept, jnp.int32(TAPE_LENGTH + 1))
+        start, end = attempt.start, attempt.end
         return Tape(
-            self.spans.with_row(row, jnp.stack([attempt.start, attempt.end])),
+            self.spans.with_row(row, jnp.stack([start.t, end.t])),
             self.stages.with_row(row, attempt.step.stages),
+            self.starts.with_row(row, start.y),
+            self.sides and self.sides.with_row(row, jnp.stack([start.sides, end.sides])),
             self.kept + (attempt.accepted & (self.kept < wanted)),
         )
 
@@ -83,7 +90,15 @@ class Tape(NamedTuple):
         """A step, counted from the first of the segment. It must be among the latest."""
         row = lax.rem(position, jnp.int32(TAPE_LENGTH + 1))
         start, end = jnp.unstack(self.spans.at(row))
-        return TapedStep(start, end, self.stages.at(row))
+        start_sides, end_sides = jnp.unstack(
+            self.sides.at(row) if self.sides else jnp.zeros((2, 0))
+        )
+        stages = self.stages.at(row)
+        return TapedStep(
+            Point(start, self.starts.at(row), start_sides),
+            Point(end, stages[-1:], end_sides),
+            stages,
+        )
 
 
 def pull_step(
@@ -95,7 +110,7 @@ def pull_step(
     function theorem, a cotangent of `k` becomes one of `f` when solved with `(I - GAMMA h J)^T`.
     So the iterations that found `k` are never differentiated.
     """
-    h = step.end - step.start
+    h = step.end.t - step.start.t
     row, (y_bar, end_bar, interpolant_bar) = _pull_saves(times, saved_cotangents, step, after)
     slopes_bar = h * (
         kvaerno.weighted(kvaerno.INTERPOLANT.T, interpolant_bar)
@@ -106,7 +121,7 @@ def pull_step(
     def stage(carry: tuple[Table, Any], inputs: tuple[Any, ...]) -> tuple[Any, None]:
         stages_bar, coefficients_bar = carry
         position, node, uses, slope_bar, y = inputs
-        t, rates = step.start + node * h, functools.partial(field.rates, field.coefficients)
+        t, rates = step.start.t + node * h, functools.partial(field.rates, field.coefficients)
         slope_bar += h * kvaerno.weighted(uses, stages_bar.rows)
         matrix = iteration_matrix(
             functools.partial(rates, t), jnp.unstack(y), kvaerno.GAMMA * h, transposed=True
@@ -130,15 +145,15 @@ def _pull_saves(
     times: Table, saved_cotangents: Table, step: TapedStep, after: Cotangents
 ) -> tuple[jax.Array, tuple[jax.Array, ...]]:
     """Pass the saved times within a step, and give the cotangents of `interpolate`'s arguments."""
-    per_time = 1 / (step.end - step.start)
+    per_time = 1 / (step.end.t - step.start.t)
 
     def is_within(state: tuple[jax.Array, Any]) -> jax.Array:
         row, _ = state
-        return (row >= 0) & (times.at(row) > step.start)
+        return (row >= 0) & (times.at(row) > step.start.t)
 
     def pull(state: tuple[jax.Array, Any]) -> tuple[jax.Array, Any]:
         row, totals = state
-        fraction = (times.at(row) - step.start) * per_time
+        fraction = (times.at(row) - step.start.t) * per_time
         interpolate = functools.partial(kvaerno.interpolate, s=fraction)
         more = jax.linear_transpose(interpolate, *totals)(saved_cotangents.at(row))
         return row - 1, jax.tree.map(lax.add, totals, more)

@@ -14,7 +14,6 @@ from jax import lax
 
 from bonejax.numerics.integrator import kvaerno
 from bonejax.numerics.integrator.system import Solvable, System
-from bonejax.numerics.kernel.program import Program
 
 DT_INITIAL = 0.05
 # The error ratio of a step that is not finite.
@@ -23,6 +22,8 @@ HUGE_RATIO = 1e10
 _DERIVATIVE_SLACK = 50.0
 # An error in a derivative below this, for a relative change of one, may be only rounding.
 _ROUNDING = 1e-12
+# However low a power of it is taken, a state's relative error counts only down to this.
+_LOWEST_FLOOR = 1e-12
 # Keeps a tolerance above zero.
 _TINY = 1e-200
 # The controller aims this far below the tolerance, and changes a step by no more than these.
@@ -35,6 +36,7 @@ class Limits(NamedTuple):
     rtol: jax.Array
     atol: jax.Array  # as a fraction of each state's scale; negative for the states' own floors
     max_steps: jax.Array
+    max_step: jax.Array  # the longest, in days
 
     def extended(self) -> "Limits":
         """For a solve with derivatives, which may need more steps than the one that it follows."""
@@ -43,18 +45,24 @@ class Limits(NamedTuple):
 
 def absolute_tolerances(system: System, limits: Limits) -> jax.Array:
     """The error allowed in each state when it is zero."""
-    floors = limits.rtol * np.array(system.equations.floors)
-    return system.scales() * jnp.where(limits.atol < 0, floors, limits.atol) + _TINY
+    floors: Any = np.array(system.equations.floors)
+    scales = system.scales()
+    if exponents := system.equations.exponents:
+        # An error of `rtol ** (1 / n)` in a state near zero is one of `rtol` in its power `n`.
+        before_all = [np.False_] * len(system.switch_times)
+        least = exponents(system.parameters, before_all, jnp.zeros(()), jnp.unstack(scales))
+        floors = jnp.clip(limits.rtol ** (1 / least - 1), _LOWEST_FLOOR, floors)
+    return scales * jnp.where(limits.atol < 0, limits.rtol * floors, limits.atol) + _TINY
 
 
-def error_norm(system: Solvable, limits: Limits) -> Callable[[jax.Array, kvaerno.Step], jax.Array]:
-    """A function from a step, and where it began, to its worst error over what is allowed."""
+def error_norm(system: Solvable, limits: Limits) -> Callable[..., jax.Array]:
+    """From a step's first and last states and their errors, the worst over what is allowed."""
     absolute, scales = absolute_tolerances(system.base, limits), system.base.scales()
     noises = [_ROUNDING * weight + _TINY for weight in system.weights()]
 
-    def ratio(start: jax.Array, step: kvaerno.Step) -> jax.Array:
-        size, *derivative_sizes = jnp.unstack(lax.max(lax.abs(start), lax.abs(step.y)))
-        error, *derivative_errors = jnp.unstack(step.error)
+    def ratio(start: jax.Array, end: jax.Array, errors: jax.Array) -> jax.Array:
+        size, *derivative_sizes = jnp.unstack(lax.max(lax.abs(start), lax.abs(end)))
+        error, *derivative_errors = jnp.unstack(errors)
         worst = jnp.max(error / (absolute + limits.rtol * size))
         per_span = 1 / (scales + size)
         for noise, size, error in zip(noises, derivative_sizes, derivative_errors, strict=True):
@@ -75,19 +83,19 @@ def growth(fourth_root: jax.Array) -> jax.Array:
     return lax.clamp(_LEAST_FACTOR, factor, _GREATEST_FACTOR)
 
 
-# A kink is a point where a `max`, `abs` or comparison in the equations changes side. No smooth
-# method is accurate across one, so the step that crosses it must be very short. Left to the usual
-# control, finding that step and then recovering the pace takes dozens of attempts.
+# No smooth method is accurate across a kink or a jump in the rates, so the step that crosses one
+# must be very short. Left to the usual control, finding that step and then recovering the pace
+# takes dozens of attempts.
 #
-# So each kink is given a switching function, here called its gap, which changes sign there (Gear
-# and Østerby, ACM TOMS 10:23, 1984). After a step across one is rejected, the next are aimed just
-# short of where the gap would close. Then one short step crosses, and the old pace is resumed.
+# So after a step across one is rejected, the next are aimed just short of where its gap would close
+# (see `switching`). Then one short step crosses, and the old pace is resumed.
 
-_KINKS = ("max", "min", "abs", "sign", "lt", "le", "gt", "ge")
 # One stage lies beyond the end of a step, and must stay short of the kink too.
 _APPROACH = 0.97 / kvaerno.NODES.max()
 # The margin on a step size that is estimated for a crossing, or resumed after one.
 _CAUTION = 0.7
+# As a fraction of the time, a few units in its last place.
+_HOP = 2e-15
 
 
 class Approach(NamedTuple):
@@ -97,44 +105,51 @@ class Approach(NamedTuple):
     dt_crossing: jax.Array  # should be short enough to cross it
 
 
-def gaps(function: Callable[..., Any], *examples: Any) -> Callable[..., jax.Array]:
-    """A function of the same arguments that gives a gap for each kink that they reach."""
-    program = Program(function, *examples, final=True)
-    kinks = [each.inputs for each in program.reached_from(program.inputs) if each.name in _KINKS]
-    sides = program.with_outputs(list(dict.fromkeys(kinks)))
-
-    def all_gaps(*arguments: Any) -> jax.Array:
-        found = [jnp.zeros(0)]
-        for operands in sides(*arguments):
-            left, right, *_ = (*(jnp.asarray(x).real.astype(float) for x in operands), 0.0)
-            found.append(jnp.ravel(left - right))
-        return jnp.concatenate(found)
-
-    return all_gaps
+def hop(t: jax.Array) -> jax.Array:
+    """The shortest step to try across a jump. The clock cannot place the jump any better."""
+    return _HOP * t + 1e-25
 
 
-def crossed(before: jax.Array, after: jax.Array) -> jax.Array:
-    """Whether a step with these gaps at its ends has crossed a kink."""
-    return jnp.any((before > 0) != (after > 0))
+def is_hop(t: jax.Array, h: jax.Array) -> jax.Array:
+    """Whether a step is so short that it may cross a jump whatever its error."""
+    return h <= 2 * hop(t)
 
 
-def steer(
-    approach: Approach, before: jax.Array, after: jax.Array, h: jax.Array, ratio: jax.Array
-) -> tuple[jax.Array, Approach]:
-    """The next step size, after a step of `h` with these gaps at its ends and this error ratio."""
+def shortened(t: jax.Array, h: jax.Array, wanted: jax.Array) -> jax.Array:
+    """A size near the one wanted, for another try after a step of `h` from `t` was rejected."""
+    return lax.max(lax.min(wanted, _SAFETY * h), hop(t))
+
+
+class Trial(NamedTuple):
+    """What the controller is told of a step."""
+
+    t: jax.Array  # at its start
+    h: jax.Array
+    ratio: jax.Array  # of its error to what is allowed
+    accepted: jax.Array
+    start_gaps: jax.Array
+    end_gaps: jax.Array
+    is_crossed: jax.Array  # for each switch
+
+
+def steer(approach: Approach, trial: Trial) -> tuple[jax.Array, Approach]:
+    """The next step size, and what to remember."""
+    t, h, ratio, accepted = trial.t, trial.h, trial.ratio, trial.accepted
     root = lax.sqrt(ratio + 1e-30)
     fourth_root = lax.sqrt(root)
     dt_usual = h * growth(fourth_root)
-    if not before.size:
+    if not trial.is_crossed.size:
         return dt_usual, approach
-    has_kink, accepted = crossed(before, after), ratio <= 1
+    has_kink = jnp.any(trial.is_crossed)
     newly_met = has_kink & ~accepted & (ratio < HUGE_RATIO)
     just_passed = has_kink & accepted
 
-    # Each gap is taken to close at an even pace. One that is opening is infinitely far.
-    closing = before - after
-    steps_to_kink = jnp.min(jnp.where(before * closing > 0, before / closing, jnp.inf))
-    distance = h * (steps_to_kink - accepted)
+    # Each gap is taken to close at an even pace. One that is opening is infinitely far. One that
+    # was crossed lies within the step, even if it began at zero or did not change evenly.
+    closing = trial.start_gaps - trial.end_gaps
+    steps_away = jnp.where(trial.start_gaps * closing > 0, trial.start_gaps / closing, jnp.inf)
+    within = jnp.where(steps_away <= 1, steps_away, jnp.where(trial.start_gaps == 0, 0.0, 0.5))
+    distance = h * (jnp.min(jnp.where(trial.is_crossed, within, steps_away)) - accepted)
 
     dt_before = jnp.where(newly_met, lax.max(approach.dt_before_kink, h), approach.dt_before_kink)
     # The error of a crossing falls as h squared, and that of its derivative only as h.
@@ -145,5 +160,6 @@ def steer(
     dt_proposed = jnp.where(is_near, lax.min(dt_aimed, dt_usual), dt_usual)
     dt_proposed = jnp.where(newly_met, dt_aimed, dt_proposed)
     dt_proposed = jnp.where(just_passed, lax.max(dt_proposed, _CAUTION * dt_before), dt_proposed)
+    dt_proposed = jnp.where(is_near | has_kink, lax.max(dt_proposed, hop(t)), dt_proposed)
     remembered = Approach(jnp.where(is_near, dt_before, 0.0), jnp.where(is_near, dt_crossing, 0.0))
     return dt_proposed, remembered

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import optimistix as optx
 
 from bonejax.numerics.integrator.control import Limits, absolute_tolerances
+from bonejax.numerics.integrator.diffrax_inspected import Inspected
 from bonejax.numerics.integrator.segments import Saves
-from bonejax.numerics.integrator.stepping import Progress, faults
+from bonejax.numerics.integrator.stepping import Progress, Segment
 from bonejax.numerics.integrator.system import Scalars, Solvable
 from bonejax.numerics.kernel.primitive import Table
 from bonejax.status import Status, failing, first_failure
@@ -43,6 +44,7 @@ class DiffraxMethod:
     ) -> tuple[Progress, Saves]:
         """Solve until `end` or a failure, and save the states at the times that are passed."""
         start, base = progress.t, system.base
+        segment = Segment(system, passed, limits, progress)
         times, scales = base.times.rows, base.scales()
         # In these units each state is of order one, and so is a derivative that matters.
         weights = [jnp.where(weight > 0, weight, 1.0) for weight in system.weights()]
@@ -51,10 +53,10 @@ class DiffraxMethod:
         atol = atol.at[0].set(absolute_tolerances(base, limits) / scales)
 
         def field(t: Any, scaled: jax.Array, args: Any) -> jax.Array:
-            return system.field(passed, jnp.float64(t), scaled * units) / units
+            return segment.field(jnp.float64(t), scaled * units) / units
 
         def fault(t: Any, scaled: jax.Array) -> jax.Array:
-            return faults(base, passed, limits, jnp.float64(t), scaled * units)
+            return segment.fault(jnp.float64(t), scaled * units)
 
         def stop(t: Any, y: jax.Array, args: Any, **_: Any) -> jax.Array:
             return fault(t, y) != 0
@@ -67,12 +69,15 @@ class DiffraxMethod:
         t0, t1 = jnp.where(running, start, 0.0), jnp.where(running, end, 0.0)
         on_the_way = diffrax.SubSaveAt(ts=jnp.fmin(jnp.fmax(times, t0), t1))
         margin = _CUBIC_MARGIN if self.solver is None else 1.0
+        solver = self.solver or _kvaerno5(margin * limits.rtol)
+        if segment.inspector or system.feels_crossings:
+            solver = Inspected(solver, segment, units)
         solution = diffrax.diffeqsolve(
             diffrax.ODETerm(field),
-            self.solver or _kvaerno5(margin * limits.rtol),
+            solver,
             t0,
             t1,
-            progress.dt_initial,
+            jnp.minimum(progress.dt_initial, limits.max_step),
             scaled,
             saveat=diffrax.SaveAt(subs=[on_the_way, diffrax.SubSaveAt(t1=True)]),
             stepsize_controller=diffrax.PIDController(
@@ -80,6 +85,7 @@ class DiffraxMethod:
                 atol=margin * atol,
                 norm=optx.max_norm,
                 dtmin=1e-18 * t1,
+                dtmax=limits.max_step,
                 force_dtmin=False,
             ),
             event=diffrax.Event(stop),

@@ -85,20 +85,30 @@ def dense_jacobian(rates: Rates, y: Scalars) -> jax.Array:
 def iteration_matrix(
     rates: Rates, y: Scalars, factor: jax.Array, transposed: bool = False
 ) -> Factors:
-    """The factors of `I - factor * J`, or of its transpose, where `J` is the Jacobian at `y`."""
+    """The factors of `I - factor * J`, or of its transpose, where `J` is the Jacobian at `y`.
+
+    An entry of `J` that is not finite is left out. The iteration may converge without it, whereas
+    an infinite pivot would make every correction and error estimate zero.
+    """
     linear = _linearised(rates, y)
     pivots, work = _pivot_order(linear.dependencies())
     work += sum(linear.size(linear.reached_from([source])) for source in linear.inputs)
     if work > _STRAIGHT_LINE:
-        columns = lax.stop_gradient(jnp.asarray(np.eye(len(y))) - factor * _columns(linear))
+        columns = lax.stop_gradient(
+            jnp.asarray(np.eye(len(y))) - factor * _finite(_columns(linear))
+        )
         return dense_factors(columns if transposed else columns.T)
 
     rows: Sparse = [{i: 1.0} for i in range(len(y))]
     for i, row in enumerate(_sparse(linear)):
         for j, entry in row.items():
             target, column = (rows[j], i) if transposed else (rows[i], j)
-            target[column] = _less_product(target.get(column), factor, entry)
+            target[column] = _less_product(target.get(column), factor, _finite(entry))
     return sparse_factors(rows, pivots)
+
+
+def _finite(x: jax.Array) -> jax.Array:
+    return lax.select(lax.is_finite(x), x, lax.full_like(x, 0))
 
 
 # Sparse LU factorisation

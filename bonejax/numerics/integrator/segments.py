@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from bonejax.numerics.integrator import kvaerno
 from bonejax.numerics.integrator.control import Limits
 from bonejax.numerics.integrator.stepping import Attempt, Progress, advance
 from bonejax.numerics.integrator.system import Event, Scalars, Solvable, System
@@ -136,14 +135,8 @@ def advance_and_save(
     """Solve one segment, and interpolate to each saved time that a step passes."""
 
     def recorder(saves: Saves, attempt: Attempt) -> Saves:
-        step, per_time = attempt.step, 1 / (attempt.end - attempt.start)
-
-        def state_at(t: jax.Array) -> jax.Array:
-            fraction = (t - attempt.start) * per_time
-            return kvaerno.interpolate(attempt.y, step.y, step.interpolant_coefficients, fraction)
-
-        until = jnp.where(attempt.accepted, attempt.end, -jnp.inf)
-        return save_until(system.base.times, saves, until, state_at)
+        until = jnp.where(attempt.accepted, attempt.end.t, -jnp.inf)
+        return save_until(system.base.times, saves, until, attempt.interpolant())
 
     return advance(system, passed, limits, progress, end, recorder, saves)
 

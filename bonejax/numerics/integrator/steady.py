@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from bonejax.numerics.integrator import matrices
+from bonejax.numerics.integrator import conservation, matrices
 from bonejax.numerics.integrator.control import Limits
 from bonejax.numerics.integrator.matrices import CLOSED_FORM, Rates
 from bonejax.numerics.integrator.stepping import Progress, advance, faults
@@ -33,7 +33,7 @@ def find_root(system: System, status: jax.Array) -> tuple[Scalars, jax.Array]:
     """The stable root that the system relaxes to, and a status. `root` gives it a derivative."""
     y, status = primitive.call(_search, None, system, status)
     if len(y) > CLOSED_FORM:  # eigenvalues are LAPACK's work, outside the kernel
-        jacobian = matrices.dense_jacobian(_rates_of(system), y)
+        jacobian = matrices.dense_jacobian(_isolated_rates(system), y)
         eigenvalues = jnp.linalg.eigvals(jnp.where(jnp.isfinite(jacobian), jacobian, 0.0))
         status = first_failure(status, failing(~jnp.all(eigenvalues.real < 0), Status.UNSTABLE))
     return y, status
@@ -49,11 +49,11 @@ def root(system: System, y: Scalars) -> Scalars:
 def _root_jvp(primals: Any, tangents: Any) -> tuple[Scalars, Scalars]:
     """By the implicit function theorem: `J dy = -df`, where `df` is the change in the rates."""
     system, y = primals[0], root(*primals)
-    _, push = jvp_where_moving(lambda system: _rates_of(system)(y), (system,), (tangents[0],))
-    pull = [-x for x in push]
+    _, push = jvp_where_moving(lambda system: _isolated_rates(system)(y), (system,), (tangents[0],))
+    pull, rates = [-x for x in push], _isolated_rates(system)
     if len(y) <= CLOSED_FORM:
-        return y, matrices.solve_by_cofactors(matrices.sparse_jacobian(_rates_of(system), y), pull)
-    jacobian = matrices.dense_jacobian(_rates_of(system), y)
+        return y, matrices.solve_by_cofactors(matrices.sparse_jacobian(rates, y), pull)
+    jacobian = matrices.dense_jacobian(rates, y)
     return y, list(jnp.unstack(jnp.linalg.solve(jacobian, jnp.stack(pull))))
 
 
@@ -72,6 +72,14 @@ def _rates_of(system: System) -> Rates:
     return functools.partial(system.rates, (), jnp.zeros(()))
 
 
+def _isolated_rates(system: System) -> Rates:
+    """The rates, changed if they conserve any total so that their root is isolated."""
+    rates, totals = _rates_of(system), system.equations.totals
+    if not totals:
+        return rates
+    return conservation.with_totals_held(rates, system.initial()[0], system.scales(), totals)
+
+
 def _newton_step(rates: Rates, y: Scalars) -> jax.Array:
     if len(y) <= CLOSED_FORM:
         return -jnp.stack(matrices.solve_by_cofactors(matrices.sparse_jacobian(rates, y), rates(y)))
@@ -85,8 +93,10 @@ class _Polish(NamedTuple):
 
 
 def _search(_options: None, system: System, status: jax.Array) -> tuple[Scalars, jax.Array]:
-    rates = _rates_of(system)
-    limits = Limits(jnp.float64(_PATH_RTOL), jnp.float64(-1), jnp.int32(_PATH_STEPS))
+    rates = _isolated_rates(system)
+    limits = Limits(
+        jnp.float64(_PATH_RTOL), jnp.float64(-1), jnp.int32(_PATH_STEPS), jnp.float64(jnp.inf)
+    )
     must_be_positive = np.array(system.equations.floors) < 1
     # A state that must stay positive is judged against itself, so it never converges on zero.
     margins = jnp.where(must_be_positive, 0.0, system.scales())
@@ -114,6 +124,9 @@ def _search(_options: None, system: System, status: jax.Array) -> tuple[Scalars,
     never_rests = (path.status == Status.MAX_STEPS) | (path.status == Status.STEP_TOO_SMALL)
     is_positive = jnp.all((y[0] > 0) | ~must_be_positive)
     values = values_of(y)
+    if system.equations.totals:  # the root is a true one only if the totals really were kept
+        pull = jnp.stack(rates(values)) - jnp.stack(_rates_of(system)(values))
+        converged &= jnp.all(jnp.abs(pull) <= _CONVERGED * (system.scales() + jnp.abs(y[0])))
     is_stable = jnp.bool_(True)
     if len(values) <= CLOSED_FORM:
         is_stable = matrices.is_hurwitz(matrices.sparse_jacobian(rates, values))

@@ -11,7 +11,9 @@ from jax import lax
 
 from bonejax.numerics.integrator import control, kvaerno
 from bonejax.numerics.integrator.control import Limits
-from bonejax.numerics.integrator.system import Scalars, Solvable, System, as_block, values_of
+from bonejax.numerics.integrator.inspection import Inspector, Path, Vigilance
+from bonejax.numerics.integrator.matrices import iteration_matrix
+from bonejax.numerics.integrator.system import Point, Scalars, Solvable, System, as_block, values_of
 from bonejax.numerics.kernel.program import Program
 from bonejax.numerics.trees import select
 from bonejax.status import Status, failing, first_failure
@@ -43,15 +45,68 @@ class Attempt(NamedTuple):
     """A step that was tried from `y`, as it is shown to a recorder."""
 
     accepted: jax.Array
-    start: jax.Array
-    end: jax.Array
+    start: Point
+    end: Point
     y: jax.Array
     step: kvaerno.Step
+
+    def interpolant(self) -> Callable[[jax.Array], jax.Array]:
+        """The states, as a function of a time within the step."""
+        per_time = 1 / (self.end.t - self.start.t)
+        ends = self.y, self.step.y, self.step.interpolant_coefficients
+        return lambda t: kvaerno.interpolate(*ends, (t - self.start.t) * per_time)
+
+
+class Segment:
+    """A system's functions within one segment, with the work that is constant there already done.
+
+    Attributes:
+        rates: From the time and the values as separate numbers, their rates.
+        field: From the time and the states, their slopes. `position` and `fault` take the same.
+        error_ratio: See `control.error_norm`.
+        inspector: Of the steps, if they need one.
+    """
+
+    def __init__(self, system: Solvable, passed: Scalars, limits: Limits, start: Progress) -> None:
+        base, equations = system.base, system.base.equations
+        self.system, self.passed = system, passed
+
+        def hoisted(function: Callable[..., Any], *first: Any) -> Program:
+            return Program(functools.partial(function, *first), start.t, start.y).hoisted()
+
+        rates = Program(
+            functools.partial(base.rates, passed), start.t, values_of(start.y)
+        ).hoisted()
+        self.rates = rates
+        # `jit` only spares tracing the field again.
+        if system is base:
+            self.field = jax.jit(lambda t, y: as_block(rates(t, values_of(y))))
+        else:
+            self.field = jax.jit(hoisted(system.field, passed))
+        self.position = hoisted(base.position, passed)
+        self.fault = hoisted(faults, base, passed, limits)
+        self.error_ratio = control.error_norm(system, limits)
+        self.inspector = None
+        # The way to a steady state has no saved times, and only its end matters.
+        if base.times is not None and equations.vigilance is not Vigilance.NONE:
+            self.inspector = Inspector(
+                vigilance=equations.vigilance,
+                most_crossings=equations.switching.most_crossings,
+                since=start.t,
+                times=base.times,
+                field=self.field,
+                position=self.position,
+                relaxation=self._relaxation,
+            )
+
+    def _relaxation(self, t: jax.Array, y: jax.Array, span: jax.Array) -> Callable[..., jax.Array]:
+        return iteration_matrix(functools.partial(self.rates, t), values_of(y), span).solve
 
 
 class _Loop(NamedTuple):
     progress: Progress
     slope: jax.Array
+    sides: jax.Array
     gaps: jax.Array
     dt_proposed: jax.Array
     approach: control.Approach
@@ -68,68 +123,103 @@ def advance(
     record: Any = None,
 ) -> tuple[Progress, Any]:
     """Step until `end` or a failure. `recorder` adds each attempt to `record`."""
-    start, base = progress.t, system.base
-    values = values_of(progress.y)
-    rates = Program(functools.partial(base.rates, passed), start, values).hoisted()
-    # `jit` only spares tracing the field twice.
-    if system is base:
-        field = jax.jit(lambda t, y: as_block(rates(t, values_of(y))))
-    else:
-        field = jax.jit(
-            Program(functools.partial(system.field, passed), start, progress.y).hoisted()
-        )
-    gaps = control.gaps(rates, start, values)
-    fault = Program(functools.partial(faults, base, passed, limits), start, progress.y).hoisted()
-    error_ratio = control.error_norm(system, limits)
+    start, segment = progress.t, Segment(system, passed, limits, progress)
 
     def is_running(now: Progress) -> jax.Array:
         return (now.t < end) & (now.status == 0)
 
-    def attempt(loop: _Loop) -> _Loop:
+    def iterate(loop: _Loop) -> _Loop:
         now = loop.progress
-        reaches_end = now.t + _OVERREACH * loop.dt_proposed >= end
-        step_end = lax.select(reaches_end, end, now.t + loop.dt_proposed)
-        h = step_end - now.t
-        step = kvaerno.step(field, rates, now.t, h, now.y, loop.slope)
-
-        end_gaps = gaps(step_end, values_of(step.y))
-        has_kink = control.crossed(loop.gaps, end_gaps)
-        ratio = error_ratio(now.y, step) * jnp.where(has_kink, kvaerno.KINK_UNDERESTIMATE, 1.0)
-        accepted = ratio <= 1
-        dt_proposed, approach = control.steer(loop.approach, loop.gaps, end_gaps, h, ratio)
-        t, y, slope, new_gaps = select(
+        reaches_end = now.t + lax.min(_OVERREACH * loop.dt_proposed, limits.max_step) >= end
+        step_end = lax.select(reaches_end, end, now.t + lax.min(loop.dt_proposed, limits.max_step))
+        attempt, end_gaps, dt_proposed, approach = _try_step(segment, loop, step_end)
+        accepted, step = attempt.accepted, attempt.step
+        t, y, slope, sides, gaps = select(
             accepted,
-            (step_end, step.y, step.slope, end_gaps),
-            (now.t, now.y, loop.slope, loop.gaps),
+            (step_end, *_next_start(segment, attempt), attempt.end.sides, end_gaps),
+            (now.t, now.y, loop.slope, loop.sides, loop.gaps),
         )
 
         unfinished, steps = t < end, now.steps + 1
-        stuck = unfinished & (dt_proposed <= _DT_STUCK * t + 1e-30)
+        # Steering proposes nothing shorter than a hop, so it would try that for ever.
+        is_last_try = ~accepted & control.is_hop(t, step_end - t) & (dt_proposed >= control.hop(t))
+        stuck = unfinished & ((dt_proposed <= _DT_STUCK * t + 1e-30) | is_last_try)
         status = first_failure(
-            jnp.where(accepted, fault(step_end, step.y), 0),
+            jnp.where(accepted, segment.fault(step_end, step.y), 0),
             failing(stuck & ~jnp.all(lax.is_finite(step.y)), Status.NOT_FINITE),
             failing(stuck, Status.STEP_TOO_SMALL),
             failing(unfinished & (steps >= limits.max_steps), Status.MAX_STEPS),
         )
         was_first = accepted & (now.t == start) & unfinished
         after = Progress(t, y, lax.select(was_first, dt_proposed, now.dt_initial), steps, status)
-        record = recorder(loop.record, Attempt(accepted, now.t, step_end, now.y, step))
-        return _Loop(after, slope, new_gaps, dt_proposed, approach, record)
+        record = recorder(loop.record, attempt)
+        return _Loop(after, slope, sides, gaps, dt_proposed, approach, record)
 
-    slope = field(start, progress.y)
+    slope = segment.field(start, progress.y)
     at_start = first_failure(
-        fault(start, progress.y), failing(~jnp.all(lax.is_finite(slope)), Status.NOT_FINITE)
+        segment.fault(start, progress.y), failing(~jnp.all(lax.is_finite(slope)), Status.NOT_FINITE)
     )
+    sides, gaps = segment.position(start, progress.y)
     first = _Loop(
         progress._replace(status=lax.select(is_running(progress), at_start, progress.status)),
         slope,
-        gaps(start, values),
+        sides,
+        gaps,
         lax.max(progress.dt_initial, _DT_LEAST_INITIAL * start),
         control.Approach(jnp.zeros(()), jnp.zeros(())),
         record,
     )
-    last = lax.while_loop(lambda loop: is_running(loop.progress), attempt, first)
+    last = lax.while_loop(lambda loop: is_running(loop.progress), iterate, first)
     return last.progress, last.record
+
+
+def _try_step(
+    segment: Segment, loop: _Loop, end: jax.Array
+) -> tuple[Attempt, jax.Array, jax.Array, control.Approach]:
+    """A step and the verdict on it, the gaps at its end, the next step size, and the approach."""
+    t, y = loop.progress.t, loop.progress.y
+    h = end - t
+    step = kvaerno.step(segment.field, segment.rates, t, h, y, loop.slope)
+    end_sides, end_gaps = segment.position(end, step.y)
+    is_crossed = loop.sides != end_sides
+    has_kink = jnp.any(is_crossed)
+
+    error_ratio = functools.partial(segment.error_ratio, y, step.y)
+    ratio = error_ratio(step.error) * jnp.where(has_kink, kvaerno.KINK_UNDERESTIMATE, 1.0)
+    accepted, is_hop = ratio <= 1, control.is_hop(t, h)
+    if is_crossed.size:
+        is_at_kink = has_kink | (loop.approach.dt_before_kink > 0)
+        accepted |= is_hop & is_at_kink & jnp.all(lax.is_finite(step.y))
+    trial = control.Trial(t, h, ratio, accepted, loop.gaps, end_gaps, is_crossed)
+    dt_proposed, approach = control.steer(loop.approach, trial)
+    ends = Point(t, y[:1], loop.sides), Point(end, step.y[:1], end_sides)
+    attempt = Attempt(accepted, *ends, y, step)
+
+    if segment.inspector:
+        path = Path(t, end, attempt.interpolant(), loop.sides, loop.gaps, end_gaps)
+        missed_at = segment.inspector.first_miss(path, error_ratio, accepted & ~is_hop)
+        has_missed = missed_at < jnp.inf
+        attempt = attempt._replace(accepted=accepted & ~has_missed)
+        again = control.shortened(t, h, missed_at - t), loop.approach
+        dt_proposed, approach = select(has_missed, again, (dt_proposed, approach))
+    return attempt, end_gaps, dt_proposed, approach
+
+
+def after_crossings(
+    segment: Segment, ends: tuple[Point, Point], y: jax.Array, has_crossed: jax.Array
+) -> jax.Array:
+    """The states to go on from, after a step that ended at `y`."""
+    return lax.cond(has_crossed, lambda: segment.system.cross(segment.passed, ends, y), lambda: y)
+
+
+def _next_start(segment: Segment, attempt: Attempt) -> tuple[jax.Array, jax.Array]:
+    """The states and slopes to go on from. A time saved within the step comes before any jump."""
+    step, ends = attempt.step, (attempt.start, attempt.end)
+    if not segment.system.feels_crossings:
+        return step.y, step.slope
+    has_crossed = attempt.accepted & segment.system.base.may_have_crossed(*ends)
+    y = after_crossings(segment, ends, step.y, has_crossed)
+    return y, lax.cond(has_crossed, lambda: segment.field(attempt.end.t, y), lambda: step.slope)
 
 
 def faults(

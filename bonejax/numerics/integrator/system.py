@@ -7,6 +7,7 @@ The solvers hold states as an array of shape `(blocks, states)`. A `System` has 
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -15,6 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from bonejax.numerics.integrator import powers
+from bonejax.numerics.integrator.inspection import Vigilance, vigilance
+from bonejax.numerics.integrator.switching import Switching, differ
 from bonejax.numerics.kernel.primitive import Table
 from bonejax.numerics.kernel.program import Program
 
@@ -47,6 +51,8 @@ class Equations:
             states, each state's rate. `observed` and `fault` take the same.
         floors: For each state, the fraction of its scale down to which its relative error counts.
         signed: Whether each state may be negative.
+        exponents: From the rates' arguments, the least power that they take of each state, if any.
+        totals: How many sums of the states the rates conserve, for a steady state.
     """
 
     start: Program
@@ -55,6 +61,18 @@ class Equations:
     fault: Program
     floors: tuple[float, ...]
     signed: tuple[bool, ...]
+    exponents: Program | None
+    totals: int = 0
+
+    @functools.cached_property
+    def switching(self) -> Switching:
+        """The kinks and jumps in the rates."""
+        return Switching(self.rates, len(self.floors))
+
+    @functools.cached_property
+    def vigilance(self) -> Vigilance:
+        """How closely the steps must be inspected."""
+        return vigilance(self.switching)
 
     @classmethod
     def trace(
@@ -69,15 +87,17 @@ class Equations:
         flag, number = jax.ShapeDtypeStruct((), bool), jax.ShapeDtypeStruct((), float)
         whole = Program(function, parameters, [flag] * switches, number, [number] * len(floors))
         start = whole.part(lambda result: (result.initial, result.scales))
-        rates = whole.part(lambda result: result.rates).with_reciprocals()
-        time, *states = whole.inputs[-1 - len(floors) :]
+        as_written = whole.part(lambda result: result.rates)
+        rates = powers.guarded(as_written, signed).with_reciprocals()
+        time, *states = rates.inputs[-1 - len(floors) :]
         return cls(
             start=start.with_inputs(whole.inputs[: len(jax.tree.leaves(parameters))]),
             rates=rates.with_products_regrouped(time, states),
-            observed=whole.part(lambda result: result.observed),
+            observed=powers.guarded(whole.part(lambda result: result.observed), signed),
             fault=whole.part(lambda result: result.fault),
             floors=tuple(floors),
             signed=tuple(signed),
+            exponents=powers.least_exponents(as_written, len(floors)),
         )
 
 
@@ -98,6 +118,14 @@ class Event(NamedTuple):
     after: Scalars
 
 
+class Point(NamedTuple):
+    """A moment in a solve: the states' values, as one block, and the side of each kink or jump."""
+
+    t: jax.Array
+    y: jax.Array
+    sides: jax.Array
+
+
 class Solvable(Protocol):
     """A system, or a system with derivatives beside it. States have a row for each block."""
 
@@ -109,6 +137,14 @@ class Solvable(Protocol):
     def blocks(self) -> int:
         """The number of blocks."""
 
+    @property
+    def order(self) -> int:
+        """The order of the highest derivative among the blocks."""
+
+    @property
+    def feels_crossings(self) -> bool:
+        """Whether `cross` can change the states."""
+
     def initial(self) -> jax.Array:
         """The states at time zero."""
 
@@ -117,6 +153,12 @@ class Solvable(Protocol):
 
     def jump(self, event: Event, y: jax.Array) -> jax.Array:
         """The states just after an event."""
+
+    def cross(self, passed: Scalars, step: tuple[Point, Point], y: jax.Array) -> jax.Array:
+        """The states `y` at the end of a step, with the effect of the jumps that it crossed."""
+
+    def lifted(self, function: Callable[["System", jax.Array], jax.Array], y: jax.Array) -> Any:
+        """A function of the base and of the values, with a block for each of its derivatives."""
 
     def observe(self, row: jax.Array, y: jax.Array) -> jax.Array:
         """The observed quantities, in blocks too, from the states at one of the saved times."""
@@ -149,6 +191,14 @@ class System:
     def blocks(self) -> int:
         return 1
 
+    @property
+    def order(self) -> int:
+        return 0
+
+    @property
+    def feels_crossings(self) -> bool:
+        return False
+
     def initial(self) -> jax.Array:
         return as_block(self.equations.start(self.parameters)[0])
 
@@ -163,6 +213,14 @@ class System:
     def field(self, passed: Scalars, t: jax.Array, y: jax.Array) -> jax.Array:
         return as_block(self.rates(passed, t, values_of(y)))
 
+    def position(self, passed: Scalars, t: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The side and the gap of each kink or jump, at the values in the first block."""
+        return self.equations.switching.position(self.parameters, passed, t, values_of(y))
+
+    def may_have_crossed(self, start: Point, end: Point) -> jax.Array:
+        """Whether there may be a kink or a jump between two points."""
+        return differ(start.sides, end.sides) | self.equations.switching.hides_jumps
+
     def fault(self, passed: Scalars, t: jax.Array, y: jax.Array) -> jax.Array:
         """The equations' own status, at the values in the first block."""
         return self.equations.fault(self.parameters, passed, t, values_of(y))
@@ -173,6 +231,12 @@ class System:
         row = event.number - len(self.switch_times)
         given = event.happens & (row >= 0) & (self.doses.states.at(row) == np.arange(y.shape[1]))
         return y + jnp.where(given, self.doses.amounts.at(row), 0.0)
+
+    def cross(self, passed: Scalars, step: tuple[Point, Point], y: jax.Array) -> jax.Array:
+        return y
+
+    def lifted(self, function: Callable[["System", jax.Array], jax.Array], y: jax.Array) -> Any:
+        return function(self, y)
 
     def event_time(self, number: jax.Array) -> jax.Array:
         """When an event happens."""

@@ -147,7 +147,7 @@ def _trace(
     trace = functools.partial(jax.make_jaxpr(on_leaves, return_shape=True), *examples)
     # Under `jax.ensure_compile_time_eval`, JAX would try to make a table whose length is a symbol.
     is_eager = getattr(jax.config, "eager_constant_folding", False)
-    jaxpr, results = _in_new_thread(trace) if is_eager else trace()
+    jaxpr, results = in_new_thread(trace) if is_eager else trace()
     return Routine(
         lambda *leaves: jax.tree.leaves(on_leaves(*leaves)),
         jaxpr,
@@ -293,14 +293,14 @@ def _self_test() -> str | None:
         return None if is_right else "a working foreign interface (its test was wrong)"
 
     try:
-        return _in_new_thread(attempt)
+        return in_new_thread(attempt)
     except Unsupported as cause:
         return str(cause)
     except Exception as error:  # whatever the fault, XLA can still do the work
         return f"a working foreign interface ({error!r:.200})"
 
 
-def _in_new_thread(function: Callable[[], Any]) -> Any:
+def in_new_thread(function: Callable[[], Any]) -> Any:
     """Call a function outside whatever JAX transformation or context the caller is in."""
     with ThreadPoolExecutor(1) as pool:
         return pool.submit(function).result()

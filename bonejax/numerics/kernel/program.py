@@ -23,7 +23,7 @@ _NEUTRAL = {"add": 0, "mul": 1}
 # Operations that, unlike a power or an exponential, leave numbers of moderate size moderate.
 _PLAIN = {"add", "sub", "mul", "neg", "reciprocal", "abs", "max", "min", "sqrt", "square"}
 _PLAIN |= {"lt", "le", "gt", "ge", "eq", "ne", "and", "or", "not", "select_n"}
-_PLAIN |= {"convert_element_type", "slice", "split", "squeeze", "unstack"}
+_PLAIN |= {"convert_element_type", "slice", "split", "squeeze", "unstack", "name"}
 # When the states count as ready: later than anything that is computed from the time.
 _AFTER_TIME = 10**6
 
@@ -100,11 +100,15 @@ class Program:
         """The function's result, once every operation has been run on `values`."""
         return jax.tree.unflatten(self._structure, [values[i] for i in self.outputs])
 
-    def reached_from(self, sources: Iterable[int]) -> list[Operation]:
-        """The operations that depend on some values."""
+    def input_types(self) -> list[jax.ShapeDtypeStruct]:
+        """The shape and type of each argument's leaves, to trace a function that calls this."""
+        return [jax.ShapeDtypeStruct(self.avals[i].shape, self.avals[i].dtype) for i in self.inputs]
+
+    def reached_from(self, sources: Iterable[int], stops: Collection[int] = ()) -> list[Operation]:
+        """The operations that depend on some values, but not through those with these `id`s."""
         reached, found = set(sources), []
         for operation in self.operations:
-            if not reached.isdisjoint(operation.inputs):
+            if not reached.isdisjoint(operation.inputs) and id(operation) not in stops:
                 reached.update(operation.outputs)
                 found.append(operation)
         return found
@@ -169,6 +173,12 @@ class Program:
         other.known = {i: value for i, value in self.known.items() if i not in other.inputs}
         lost = set(map(id, self.reached_from(set(self.inputs) - set(inputs))))
         other.operations = [each for each in self.operations if id(each) not in lost]
+        return other
+
+    def without_effects(self) -> "Program":
+        """The program without the side effects, such as printing, that no output needs."""
+        other = self._copy()
+        other._prune(keep_effects=False)
         return other
 
     def used(self) -> set[int]:
@@ -318,11 +328,11 @@ class Program:
             )
         return self._seen[key]
 
-    def _prune(self) -> None:
+    def _prune(self, keep_effects: bool = True) -> None:
         """Drop what does not lead to an output."""
         wanted, kept = set(self.outputs), []
         for operation in reversed(self.operations):
-            if operation.effectful or not wanted.isdisjoint(operation.outputs):
+            if (keep_effects and operation.effectful) or not wanted.isdisjoint(operation.outputs):
                 wanted.update(operation.inputs)
                 kept.append(operation)
         self.operations = kept[::-1]

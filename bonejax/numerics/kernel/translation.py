@@ -20,8 +20,8 @@ UNROLLED = 4000
 
 _TYPES = {np.dtype(name) for name in ("?", "f4", "f8", *(k + n for k in "iu" for n in "1248"))}
 # These only call the jaxpr that they hold.
-_CALLS = {"jit", "closed_call", "core_call", "eval_jaxpr", "checkpoint", "remat2"}
-_CALLS |= {"custom_jvp_call", "custom_vjp_call"}
+CALLS = {"jit", "closed_call", "core_call", "eval_jaxpr", "checkpoint", "remat2"}
+CALLS |= {"custom_jvp_call", "custom_vjp_call"}
 _IDENTITIES = {"copy", "stop_gradient", "optimization_barrier", "name", "device_put", "stage"}
 _IDENTITIES |= {"reshard", "sharding_constraint"}
 _REDUCTIONS: dict[str, tuple[Callable[[Value, Value], Value], Callable[[np.dtype], Any]]] = {
@@ -131,7 +131,7 @@ class _Translator(Arrays):
             _checked(aval)
         if avals and (rule := scalars.rule(name, params, avals[0].dtype)):
             return [self.map(rule, operands, avals[0], scalars.cost(name))]
-        if name in _CALLS:
+        if name in CALLS:
             return self.run(params.get("call_jaxpr") or params["jaxpr"], _unshared(operands))
         match name:
             case "while":
@@ -306,7 +306,7 @@ class _Translator(Arrays):
 
     def _scan(self, params: dict[str, Any], operands: list[Array], avals: list[Any]) -> list[Array]:
         body, length = params["jaxpr"], params["length"]
-        constants, initial, inputs = _scan_operands(params, operands)
+        constants, initial, inputs = scan_operands(params, operands)
         carried, stacked = avals[: len(initial)], avals[len(initial) :]
         zero = self.graph.constant(0)
 
@@ -398,7 +398,7 @@ def _range(dtype: np.dtype) -> tuple[Any, Any]:
     return (-np.inf, np.inf) if dtype.kind == "f" else (False, True)
 
 
-def _scan_operands(params: dict[str, Any], operands: list[Array]) -> list[list[Array]]:
+def scan_operands(params: dict[str, Any], operands: list[Any]) -> list[list[Any]]:
     """A scan's constants, its initial carry, and the arrays whose rows it takes."""
     if "ft_in" in params:
         counts = [len(group) for group in params["ft_in"].unpack()]

@@ -1,0 +1,232 @@
+"""Looking inside a step for what its stages missed.
+
+A step's error is estimated from the rates at a few moments. Where the states are at rest, steps
+grow to hundreds of days, and a pulse that lies between those moments leaves no trace.
+
+So a step that has passed is inspected. At each of many *looks*, the slope of its interpolant is
+compared with the rates there. The difference is the defect (Enright, SIAM J Numer Anal 26:588,
+1989), and the error that it causes obeys `e' = J e + defect`. That is integrated from look to look
+by the implicit Euler method. If it grows large, the step is tried again, and ends at that look.
+
+A look costs about a twentieth of a step. Equations that can hide nothing are not inspected.
+"""
+
+import enum
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.ad_checkpoint import checkpoint_name
+
+from bonejax.numerics.integrator.switching import Bracket, Switching, differ, is_mark, narrowed
+from bonejax.numerics.kernel.primitive import Table
+from bonejax.numerics.trees import select
+
+# Any input is felt that is a day wide, or this share of the run. Looks are half as far apart.
+_NARROWEST_DAYS, _NARROWEST_SHARE = 1.0, 0.01
+# In a run of over a million days, they are further apart.
+_MOST_LOOKS = 2e6
+# After an event, the next look is this share of the time since, and no sooner than a millisecond.
+_SHARE_SINCE_EVENT, _SOONEST = 0.1, 1e-8
+_FEW_LOOKS = 8
+# The interpolant is of lower order than the step, so its error may be this many tolerances.
+_SLACK = 10.0
+# A gap's parabola is only a guess. It is looked at if it comes within this share of its own bow.
+_NEAR_MISS = 0.25
+
+_GRADUAL = "bonejax_gradual"
+# Of the states, these make nothing that is both narrow and invisible from afar.
+_ARITHMETIC = {"add", "add_any", "sub", "mul", "div", "neg", "reciprocal", "square", "sqrt"}
+_ARITHMETIC |= {"eq", "ne", "and", "or", "not", "select_n", "convert_element_type", "is_finite"}
+_ARITHMETIC |= {"stack", "unstack", "concatenate", "split", "slice", "squeeze", "reshape", "name"}
+_ARITHMETIC |= {"broadcast_in_dim", "transpose", "reduce_sum", "dot_general", "stop_gradient"}
+_POWERS = {"pow", "integer_pow", "log", "log1p", "rsqrt", "cbrt"}
+_GENTLE_POWER = 4
+
+
+def gradual(x: Any) -> jax.Array:
+    """`x`, with your word that the equations make nothing narrow of it: no pulse and no band.
+
+    The solver looks inside its steps twice a day if the rates read the time, or put a state through
+    a function such as `exp`. Passing that time or state through `gradual` spares the looks. Use it
+    for growth, decay or one lasting rise, in a sweep that has to be quick.
+
+    >>> import jax.numpy as jnp
+    >>> class Ageing(bj.Intervention):
+    ...     def equations(self, t, y, passed):
+    ...         return bj.Terms(inputs={"PTH": 100 * (1 - jnp.exp(-bj.gradual(t) / 3650))})
+    """
+    return checkpoint_name(jnp.asarray(x), _GRADUAL)
+
+
+class Vigilance(enum.Enum):
+    """How closely some equations' steps must be inspected."""
+
+    NONE = enum.auto()
+    # A few looks in each step, and one in each piece between changes of a switch's side.
+    SOME = enum.auto()
+    # Also twice a day, at each saved time, and more often after each event.
+    DAILY = enum.auto()
+
+
+def vigilance(switching: Switching) -> Vigilance:
+    """What the rates do with the time and the states, apart from those that are `gradual`."""
+    program, (time, *states) = switching.program, switching.variables
+    marks = {id(x) for x in program.operations if is_mark(x, _GRADUAL) or is_mark(x)}
+    if time in program.outputs or program.reached_from([time], stops=marks):
+        return Vigilance.DAILY
+    switches, needed = set(map(id, switching.switches)), Vigilance.NONE
+    for operation in program.reached_from(states, stops=marks):
+        name = operation.name
+        is_gentle = name == "integer_pow" and abs(operation.params["y"]) <= _GENTLE_POWER
+        if id(operation) in switches or (name in _POWERS and not is_gentle):
+            needed = Vigilance.SOME
+        elif name not in _ARITHMETIC and not is_gentle:
+            return Vigilance.DAILY
+    return needed
+
+
+class Path(NamedTuple):
+    """A step's interpolant, with the sides and gaps of the switches at its ends."""
+
+    start: jax.Array
+    end: jax.Array
+    state_at: Callable[[jax.Array], jax.Array]
+    start_sides: jax.Array
+    start_gaps: jax.Array
+    end_gaps: jax.Array
+
+
+class _Trail(NamedTuple):
+    """The latest crossing that is known. It is still to be looked at if it is after the look."""
+
+    t: jax.Array
+    sides: jax.Array  # just past it
+    crossings: jax.Array
+
+
+class _Look(NamedTuple):
+    t: jax.Array
+    trail: _Trail
+    error: jax.Array
+    has_found: jax.Array
+
+
+class Inspector(NamedTuple):
+    """Inspects the steps of one segment.
+
+    Attributes:
+        since: When the segment began.
+        times: The saved times.
+        field: From a time and the states, their slopes.
+        position: From the same, each switch's side and gap.
+        relaxation: From those and a span `w`, a function that solves with `I - w J`.
+    """
+
+    vigilance: Vigilance
+    most_crossings: int
+    since: jax.Array
+    times: Table
+    field: Callable[[jax.Array, jax.Array], jax.Array]
+    position: Callable[[jax.Array, jax.Array], tuple[jax.Array, jax.Array]]
+    relaxation: Callable[[jax.Array, jax.Array, jax.Array], Callable[[jax.Array], jax.Array]]
+
+    def first_miss(
+        self, path: Path, error_ratio: Callable[[jax.Array], jax.Array], wanted: jax.Array
+    ) -> jax.Array:
+        """The first time at which the step is seen to have missed something, or infinity.
+
+        `error_ratio` gives an error's size over what is allowed. Nothing is done unless `wanted`.
+        """
+        h, y = path.end - path.start, path.state_at(path.start)
+        spacing = _daily_spacing(self.times)
+        if self.vigilance is not Vigilance.DAILY:
+            spacing = lax.max(spacing, h / _FEW_LOOKS)
+        spacing = lax.min(spacing, h)
+        relax = self.relaxation(path.start, y, spacing)
+        graze = self._graze(path)
+
+        def look(last: _Look) -> _Look:
+            t = lax.min(self._next_time(last.t, spacing, graze), path.end)
+            t, trail = self._following_crossings(path, last, t)
+            y, slope = jax.jvp(path.state_at, (t,), (jnp.ones(()),))
+            # Each look is judged as if its defect lasted a whole spacing, since an extra look may
+            # be the only sight of something. But only its true share is carried on.
+            error = relax(last.error + spacing * (self.field(t, y) - slope))
+            has_found = (error_ratio(lax.abs(error)) > _SLACK) & (t < path.end)
+            carried = last.error + (t - last.t) / spacing * (error - last.error)
+            return _Look(t, trail, carried, has_found)
+
+        first = _Look(
+            jnp.where(wanted, path.start, path.end),
+            _Trail(path.start, path.start_sides, jnp.int32(0)),
+            jnp.zeros_like(y),
+            jnp.bool_(False),
+        )
+        last = lax.while_loop(lambda last: (last.t < path.end) & ~last.has_found, look, first)
+        return jnp.where(last.has_found, last.t, jnp.inf)
+
+    def _next_time(self, t: jax.Array, spacing: jax.Array, graze: jax.Array) -> jax.Array:
+        extra = jnp.where(graze > t, graze, jnp.inf)
+        if self.vigilance is Vigilance.DAILY:
+            spacing = lax.min(spacing, _SOONEST + _SHARE_SINCE_EVENT * (t - self.since))
+            extra = lax.min(extra, _first_after(self.times, t))
+        # The least step is one that still moves the clock.
+        return lax.min(t + lax.max(spacing, 1e-15 * t), extra)
+
+    def _following_crossings(
+        self, path: Path, last: _Look, t: jax.Array
+    ) -> tuple[jax.Array, _Trail]:
+        """The time for the next look, which is `t` unless a switch changes side before then.
+
+        If one does, one look is halfway to it, and the next just past it. So there is a look inside
+        every piece between two crossings, however narrow.
+        """
+        trail = last.trail
+        if not trail.sides.size:
+            return t, trail
+
+        def sides_at(t: jax.Array) -> jax.Array:
+            return self.position(t, path.state_at(t))[0]
+
+        is_pending, sides = trail.t > last.t, sides_at(t)
+        is_new = differ(sides, trail.sides) & ~is_pending & (trail.crossings < self.most_crossings)
+        bracket = narrowed(sides_at, trail.sides, Bracket(last.t, t, sides), is_new)
+        t = jnp.where(is_new, 0.5 * (last.t + bracket.near), jnp.where(is_pending, trail.t, t))
+        return t, select(is_new, _Trail(bracket.far, bracket.far_sides, trail.crossings + 1), trail)
+
+    def _graze(self, path: Path) -> jax.Array:
+        """The first time at which a gap may touch zero and turn back, as at the top of a peak."""
+        if not path.start_gaps.size:
+            return jnp.float64(jnp.inf)
+        h = path.end - path.start
+        middle = path.start + 0.5 * h
+        start, end = path.start_gaps, path.end_gaps
+        bow = 2 * (start + end) - 4 * self.position(middle, path.state_at(middle))[1]
+        # The gap is about `start + s (end - start) - s (1 - s) bow`, a fraction `s` of the way.
+        turn = 0.5 - 0.5 * (end - start) / bow
+        extreme = start + turn * (end - start - (1 - turn) * bow)
+        is_close = (turn > 0) & (turn < 1) & (extreme / bow < _NEAR_MISS)
+        return path.start + h * jnp.min(jnp.where(is_close, turn, jnp.inf))
+
+
+def _daily_spacing(times: Table) -> jax.Array:
+    horizon = times.at(jnp.int32(times.length) - 1)
+    narrowest = lax.min(_NARROWEST_DAYS, _NARROWEST_SHARE * horizon)
+    return lax.max(0.5 * narrowest, horizon / _MOST_LOOKS)
+
+
+def _first_after(times: Table, t: jax.Array) -> jax.Array:
+    """The first of some ascending times that is later than `t`, by binary search."""
+
+    def halve(rows: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        low, high = rows
+        middle = low + lax.shift_right_logical(high - low, jnp.int32(1))
+        is_later = times.at(middle) > t
+        return jnp.where(is_later, low, middle + 1), jnp.where(is_later, middle, high)
+
+    every_row = jnp.int32(0), jnp.int32(times.length) - 1
+    row, _ = lax.while_loop(lambda rows: rows[0] < rows[1], halve, every_row)
+    return jnp.where(times.at(row) > t, times.at(row), jnp.inf)

@@ -1,0 +1,110 @@
+"""Powers, roots and logarithms of something that may be zero, as in a Hill term before a dose.
+
+Three things go wrong there, and each is mended where the equations are traced.
+
+- The solver may leave a state a rounding error below zero, whose power is NaN. So a power sees such
+  a state as zero.
+- The slope of a power below one is infinite at zero, and times a change of zero that is NaN. So the
+  slope at exactly zero is taken to be zero.
+- An error of 1e-6 in a state is one of 1e-3 in its square root. So that state's absolute tolerance
+  is made smaller.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from bonejax.numerics.integrator.switching import unwatched
+from bonejax.numerics.kernel.program import Operation, Program, run
+
+# Each operation's exponent, if it is fixed. A logarithm is mostly the inside of a power written as
+# `exp(n log x)`, and counts as a square root.
+_EXPONENTS = {"pow": None, "sqrt": 1 / 2, "cbrt": 1 / 3, "log": 1 / 2}
+# These vanish, or become infinite, if any operand vanishes. A sum needs all of them to.
+_PRODUCTS = {"mul", "div", "reciprocal", "neg", "abs", "max", "min", "select_n", "square", "name"}
+_PRODUCTS |= {"convert_element_type", "integer_pow", "pow", "sqrt", "cbrt", "broadcast_in_dim"}
+_PRODUCTS |= {"stack", "unstack", "concatenate", "slice", "squeeze", "reshape", "reduce_sum"}
+_SUMS = {"add", "add_any", "sub"}
+
+
+def guarded(program: Program, signed: Sequence[bool]) -> Program:
+    """A program whose last arguments are the time and the states, with its powers made safe."""
+    time, *states = program.inputs[-1 - len(signed) :]
+    powers = _powers(program, [time, *states])
+    if not powers:
+        return program
+    feeding = set(map(id, program.with_outputs([x.outputs for x in powers]).operations))
+    power_ids = set(map(id, powers))
+
+    def safely(arguments: Any) -> Any:
+        values = program.values(arguments)
+        clipped = dict(values)
+        for state, is_signed in zip(states, signed, strict=True):
+            if not is_signed:
+                clipped[state] = jnp.where(unwatched(values[state]) < 0, 0.0, values[state])
+        for operation in program.operations:
+            if id(operation) in power_ids:
+                (result,) = operation.outputs
+                operands = [clipped[i] for i in operation.inputs]
+                values[result] = clipped[result] = _flat_at_zero(operation, *operands)
+                continue
+            run([operation], values)
+            if operation.effectful:  # must happen only once
+                clipped.update((i, values[i]) for i in operation.outputs)
+            elif id(operation) in feeding:
+                run([operation], clipped)
+        return program.result(values)
+
+    return Program(safely, program.input_types())
+
+
+def _powers(program: Program, variables: Sequence[int]) -> list[Operation]:
+    return [
+        operation
+        for operation in program.reached_from(variables)
+        if operation.name in _EXPONENTS
+        and jnp.issubdtype(program.avals[operation.inputs[0]].dtype, jnp.floating)
+    ]
+
+
+def _flat_at_zero(operation: Operation, base: jax.Array, *exponent: jax.Array) -> jax.Array:
+    is_steep = jnp.equal(base, 0)
+    if exponent:
+        # The power of `K / x` is as steep at `x = 0`, where its base is infinite.
+        is_steep = (is_steep & (unwatched(exponent[0]) < 1)) | jnp.equal(base, jnp.inf)
+    (at_edge,) = operation.apply(*lax.stop_gradient((base, *exponent)))
+    (elsewhere,) = operation.apply(jnp.where(is_steep, jnp.ones_like(base), base), *exponent)
+    return jnp.where(is_steep, at_edge, elsewhere)
+
+
+def least_exponents(program: Program, states: int) -> Program | None:
+    """For each state, the least power that is taken of something that vanishes with it, or one.
+
+    The result takes the program's arguments, of which the states are the last. It is None if there
+    is no such power.
+    """
+    vanishes_with = {number: {position} for position, number in enumerate(program.inputs[-states:])}
+    found: list[tuple[Operation, set[int]]] = []
+    for operation in program.reached_from(program.inputs[-states:]):
+        sources = [vanishes_with.get(i, set()) for i in operation.inputs]
+        if operation.name in _EXPONENTS and sources[0]:
+            found.append((operation, sources[0]))
+        if operation.name in _PRODUCTS or (operation.name in _SUMS and all(sources)):
+            vanishes_with.update(dict.fromkeys(operation.outputs, set().union(*sources)))
+    if not found:
+        return None
+
+    def exponents(arguments: Any) -> jax.Array:
+        values = run(program.operations, program.values(arguments))
+        each_state: list[list[Any]] = [[jnp.ones(())] for _ in range(states)]
+        for operation, positions in found:
+            exponent = _EXPONENTS[operation.name] or values[operation.inputs[1]]
+            for position in positions:
+                each_state[position].append(jnp.min(jnp.abs(exponent)).astype(float))
+        return jnp.stack([functools.reduce(jnp.fmin, each) for each in each_state])
+
+    return Program(exponents, program.input_types()).without_effects()
