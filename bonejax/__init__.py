@@ -16,10 +16,12 @@ from bonejax.interventions.infusion import Infusion
 from bonejax.interventions.perturbation import Perturbation
 from bonejax.interventions.prostate_cancer import ProstateCancer
 from bonejax.interventions.teriparatide import Teriparatide
+from bonejax.interventions.varying_infusion import VaryingInfusion
 from bonejax.models.buenzli2012 import Buenzli2012
 from bonejax.models.lemaire2004 import Lemaire2004
 from bonejax.models.pivonka2008 import Pivonka2008
 from bonejax.models.postmenopausal import Postmenopausal
+from bonejax.numerics.integrator.inspection import gradual
 from bonejax.solve.angle import pth_angle
 from bonejax.solve.results import Run, SteadyState
 from bonejax.solve.simulate import simulate
@@ -85,9 +87,11 @@ __all__ = [
     "Target",
     "Teriparatide",
     "Terms",
+    "VaryingInfusion",
     "dgsm",
     "elasticities",
     "fit",
+    "gradual",
     "load",
     "morris",
     "parameter",

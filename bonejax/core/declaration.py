@@ -35,6 +35,7 @@ class Declaration:
     rules: tuple[Rule, ...] = ()
     infinite: bool = False
     many: bool = False
+    ascending: bool = False
 
     @property
     def derived(self) -> bool:
@@ -62,6 +63,7 @@ def parameter(
     at_most: Bound = None,
     infinite: bool = False,
     many: bool = False,
+    ascending: bool = False,
 ) -> Any:
     """Declare a field of a model or an intervention as a parameter.
 
@@ -74,6 +76,7 @@ def parameter(
             name.
         infinite: Whether positive infinity is a value.
         many: Whether it holds a list of numbers, such as the days of a schedule.
+        ascending: Whether no entry of that list may be below the one before it.
 
     >>> class Decay(bj.Model):
     ...     rate: bj.Scalar = bj.parameter(0.1, "1/day", "rate of loss", above=0)
@@ -85,7 +88,7 @@ def parameter(
         ("at most", operator.le, at_most),
     )
     given = tuple(Rule(words, holds, bound) for words, holds, bound in rules if bound is not None)
-    declaration = Declaration(default, unit, meaning, given, infinite, many)
+    declaration = Declaration(default, unit, meaning, given, infinite, many, ascending)
     optional = {} if default is ... else {"default": default}
     return eqx.field(metadata={"declaration": declaration}, **optional)
 

@@ -14,12 +14,19 @@ from bonejax.numerics.trees import every
 
 _FINITE = Rule("finite", lambda x, _: abs(x) < np.inf, 0)
 _A_NUMBER = Rule("a number or positive infinity", lambda x, _: x > -np.inf, 0)
+_ASCENDING = Rule("at least the entry before it", lambda x, _: x >= _previous(x), 0)
+
+
+def _previous(entries: Any) -> Any:
+    """Each entry's predecessor. The first is its own."""
+    return entries[np.maximum(np.arange(len(entries)) - 1, 0)] if entries.ndim else entries
 
 
 def _rules(part: Any, names: Collection[str] | None) -> Iterator[tuple[str, Any, Rule, Any]]:
     """Each rule that involves one of the names, with the two values that it compares."""
     for name, declaration in declarations(type(part)).items():
-        for rule in (_A_NUMBER if declaration.infinite else _FINITE, *declaration.rules):
+        order = [_ASCENDING] if declaration.ascending else []
+        for rule in (_A_NUMBER if declaration.infinite else _FINITE, *declaration.rules, *order):
             if names is None or name in names or rule.bound in names:
                 bound = getattr(part, rule.bound) if isinstance(rule.bound, str) else rule.bound
                 if (value := getattr(part, name)) is not None and bound is not None:

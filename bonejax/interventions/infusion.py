@@ -11,7 +11,7 @@ from bonejax.core.terms import Terms, Values
 from bonejax.errors import unknown
 from bonejax.interventions.window import during, start_day, stop_day
 
-_LIGANDS = ("PTH", "RANKL", "OPG", "TGFb")
+LIGANDS = ("PTH", "RANKL", "OPG", "TGFb")
 
 
 class Infusion(Intervention):
@@ -31,8 +31,8 @@ class Infusion(Intervention):
     stop: Scalar = stop_day()
 
     def __check_init__(self) -> None:
-        if self.ligand not in _LIGANDS:
-            raise unknown("ligand", self.ligand, _LIGANDS)
+        if self.ligand not in LIGANDS:
+            raise unknown("ligand", self.ligand, LIGANDS)
 
     def switches(self) -> Sequence[Scalar]:
         """On, then off."""
