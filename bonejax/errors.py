@@ -1,7 +1,9 @@
-"""The errors that bonejax raises, and the look-up of names that most of them come from."""
+"""The errors that bonejax raises, and the look-ups and checks that many of them come from."""
 
 import difflib
+import os
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 from bonejax.status import Status
@@ -27,6 +29,89 @@ class UnknownName(InputError, KeyError):
 
     def __str__(self) -> str:
         return self.args[0]
+
+
+class TooLarge(InputError, MemoryError):
+    """Work that is refused because it would not fit in memory."""
+
+
+class FileError(InputError, OSError):
+    """A file that cannot be read or written. `errno` is the system's, as `ENOSPC` for a full disk.
+
+    `file_error` makes one, of the subclass that matches what Python itself would raise.
+    """
+
+    def __str__(self) -> str:
+        return self.args[0]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # OSError pickles its errno only as one of its arguments, and here the message is alone.
+        details = {"errno": self.errno, "strerror": self.strerror, "filename": self.filename}
+        return type(self), self.args, vars(self) | details
+
+
+class MissingFile(FileError, FileNotFoundError):
+    """A file or a folder that does not exist."""
+
+
+class ExistingFile(FileError, FileExistsError):
+    """A name that is taken by something that is not to be replaced."""
+
+
+class ForbiddenFile(FileError, PermissionError):
+    """A file or a folder that this user may not read, or may not write."""
+
+
+class IsAFolder(FileError, IsADirectoryError):
+    """A folder where a file should be."""
+
+
+class NotAFolder(FileError, NotADirectoryError):
+    """A file where a folder should be."""
+
+
+class Unreachable(FileError, ConnectionError):
+    """A connection that was refused or lost."""
+
+
+_FILE_ERRORS: dict[type[OSError], type[FileError]] = {
+    FileNotFoundError: MissingFile,
+    FileExistsError: ExistingFile,
+    PermissionError: ForbiddenFile,
+    IsADirectoryError: IsAFolder,
+    NotADirectoryError: NotAFolder,
+    ConnectionError: Unreachable,
+}
+
+
+def file_error(message: str, cause: OSError | int, path: object) -> FileError:
+    """An error with this message, which a handler for `cause`, an error or an errno, catches."""
+    if isinstance(cause, int):
+        cause = OSError(cause, os.strerror(cause))  # Python picks the subclass by the number
+    matching = (ours for usual, ours in _FILE_ERRORS.items() if isinstance(cause, usual))
+    error = next(matching, FileError)(message)
+    error.errno = cause.errno
+    error.strerror = cause.strerror
+    error.filename = str(path)
+    return error
+
+
+def make_writable_folder(folder: Path, mode: int = 0o777) -> None:
+    """Make a folder if need be, and prove that a file can be made in it.
+
+    `tempfile` cannot be the proof. On Windows it takes a refusal for a name that is in use, and
+    tries some two thousand million others. Nor can `os.access`, which ignores access lists there.
+    """
+    probe = folder / f".{os.urandom(6).hex()}.probe"
+    try:
+        folder.mkdir(mode, parents=True, exist_ok=True)
+        os.close(os.open(probe, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600))
+        probe.unlink()
+    except OSError as error:
+        is_file = os.path.isfile(folder)
+        cause = "it is a file" if is_file else error.strerror or error
+        message = f"Cannot write in the folder {folder}: {cause}. Choose another."
+        raise file_error(message, error, folder) from None
 
 
 def unknown(kind: str, name: object, known: Iterable[str], where: str = "") -> UnknownName:

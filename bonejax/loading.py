@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from bonejax.errors import InputError
+from bonejax.errors import InputError, file_error
 from bonejax.fitting.storage import load_fit
 from bonejax.io import datasets, files
 from bonejax.io.scenario_file import load_scenario
@@ -16,8 +16,12 @@ def load(path: files.PathLike) -> Any:
     Scenario(Buenzli2012(nu=0.3))
     """
     path = files.as_path(path)
-    if not path.exists():
-        raise InputError(f"{path} does not exist. Check the path.")
+    try:
+        path.stat()
+    except FileNotFoundError as error:
+        raise file_error(f"{path} does not exist. Check the path.", error, path) from None
+    except OSError as error:
+        raise files.unreadable(path, error) from None
     if path.suffix.lower() == ".toml":
         return load_scenario(path)
     if path.suffix.lower() in datasets.SUFFIXES:

@@ -8,7 +8,7 @@ from typing import Any
 @contextlib.contextmanager
 def connected(address: str | None) -> Iterator[Any]:
     """A Dask client, if there is an address."""
-    from bonejax.errors import InputError
+    from bonejax.errors import InputError, Unreachable
     from bonejax.extras import require
     from bonejax_cli.printing import say
 
@@ -19,7 +19,8 @@ def connected(address: str | None) -> Iterator[Any]:
     try:
         client = distributed.Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
-        raise InputError(
+        kind = Unreachable if isinstance(error, OSError) else InputError
+        raise kind(
             f"Cannot reach a Dask scheduler at {address} ({error}). Is it running?"
         ) from None
     with client:

@@ -1,5 +1,6 @@
 """The scenario that a command names, with its `--set` flags applied."""
 
+import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -21,7 +22,7 @@ def scenario(name: str, settings: Sequence[str] | None) -> bj.Scenario:
     """A preset or a file, with each `--set` applied."""
     if name in _PRESETS:
         chosen = bj.Scenario(bj.Buenzli2012(), **_PRESETS[name]())
-    elif Path(name).suffix or Path(name).exists():
+    elif Path(name).suffix or os.path.exists(name):
         chosen = load_scenario(name)
     else:
         raise bj.InputError(f"{unknown('scenario', name, _PRESETS)} Or give a TOML file.")

@@ -7,6 +7,7 @@ import itertools
 import pickle
 import queue
 from collections.abc import Callable, Collection, Generator, Iterator
+from concurrent.futures.process import BrokenProcessPool
 from typing import Any
 
 import cloudpickle
@@ -20,6 +21,13 @@ from bonejax.errors import InputError
 from bonejax.numerics.kernel import native
 
 Submit = Callable[[np.ndarray], futures.Future[list[np.ndarray]]]
+
+
+class LostWorker(InputError, BrokenProcessPool):
+    """A sweep whose workers ended before it did.
+
+    It is not in `bonejax.errors` because its base would make every start import `multiprocessing`.
+    """
 
 
 class Workers:
@@ -60,7 +68,7 @@ class Workers:
             except Exception as error:
                 if not _is_lost_worker(error):
                     raise
-                raise InputError(
+                raise LostWorker(
                     f"The sweep lost its workers ({type(error).__name__}). Restart them and run it "
                     "again: a Zarr sweep resumes. A script that starts processes needs the guard "
                     "if __name__ == '__main__'."
@@ -123,7 +131,9 @@ def _size(executor: Any) -> int:
 
 def _is_lost_worker(error: Exception) -> bool:
     lost = (futures.BrokenExecutor, futures.CancelledError)
-    return isinstance(error, lost) or type(error).__name__ == "KilledWorker"
+    # Dask's errors are known by name, since it is optional.
+    lost_in_dask = ("KilledWorker", "CommClosedError", "ClosedClientError")
+    return isinstance(error, lost) or type(error).__name__ in lost_in_dask
 
 
 def _packed(batches: Batches) -> bytes:

@@ -1,24 +1,31 @@
 """Reading files within a limit, and writing them so that a failure loses nothing."""
 
 import contextlib
+import errno
 import os
 import shutil
-import tempfile
+import stat
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from bonejax.errors import InputError
+from bonejax.errors import FileError, InputError, file_error, make_writable_folder
 
 PathLike = str | os.PathLike[str]
 
 
 def as_path(path: Any) -> Path:
     """A path, with `~` expanded."""
-    if not isinstance(path, str | os.PathLike) or not str(path):
+    if not isinstance(path, str | os.PathLike) or not str(path) or "\0" in str(path):
         raise InputError(f"{path!r:.80} is not a path. Give a file's name.")
     return Path(path).expanduser()
+
+
+def unreadable(path: PathLike, error: OSError) -> FileError:
+    """The error for a file that the system would not let be read."""
+    cause = os.strerror(error.errno) if error.errno else error  # HDF5's own text is a long report
+    return file_error(f"Cannot read {path}: {cause}. Check the path.", error, path)
 
 
 def read_bytes(path: PathLike, megabytes: int) -> bytes:
@@ -29,7 +36,7 @@ def read_bytes(path: PathLike, megabytes: int) -> bytes:
             small = os.fstat(file.fileno()).st_size <= limit
             content = file.read(limit + 1) if small else b""
     except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+        raise unreadable(path, error) from None
     if not small or len(content) > limit:
         raise InputError(f"{path} is over the limit of {megabytes} MB. Is it the right file?")
     return content
@@ -38,12 +45,7 @@ def read_bytes(path: PathLike, megabytes: int) -> bytes:
 def require_folder(folder: PathLike) -> Path:
     """Make a folder and prove that it can be written, before any work is spent on its content."""
     folder = as_path(folder)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError as error:
-        cause = "it is a file" if folder.is_file() else error.strerror
-        raise InputError(f"Cannot write in the folder {folder}: {cause}. Choose another.") from None
+    make_writable_folder(folder)
     return folder
 
 
@@ -55,8 +57,16 @@ def require_file(path: PathLike, suffixes: tuple[str, ...] = ()) -> Path:
             f"Cannot tell a format for {path}. End its name with {', '.join(suffixes)}."
         )
     require_folder(path.parent)
-    if path.is_dir() and path.suffix.lower() != ".zarr":
-        raise InputError(f"Cannot write {path}: it is a folder. Give a file's name.")
+    try:
+        is_folder = stat.S_ISDIR(path.stat().st_mode)
+    except FileNotFoundError:
+        is_folder = False
+    except OSError as error:  # such as a name that is too long for the system
+        message = f"Cannot write {path}: {error.strerror}. Choose another name."
+        raise file_error(message, error, path) from None
+    if is_folder and path.suffix.lower() != ".zarr":
+        message = f"Cannot write {path}: it is a folder. Give a file's name."
+        raise file_error(message, errno.EISDIR, path)
     return path
 
 
@@ -70,12 +80,15 @@ def replacing(path: PathLike) -> Iterator[Path]:
         if final.is_file():
             shutil.copymode(final, draft)
         draft.replace(final)
+    except FileError:  # from another file that is written within, and already explained
+        raise
     except OSError as error:
-        cause = error.strerror or error
-        raise InputError(f"Cannot write {path}: {cause}. Any earlier file is unchanged.") from None
+        message = f"Cannot write {path}: {error.strerror or error}. Any earlier file is unchanged."
+        raise file_error(message, error, path) from None
     finally:
         shutil.rmtree(draft, ignore_errors=True)
-        draft.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):  # it must not hide the error that led here
+            draft.unlink()
 
 
 def write_text(path: PathLike, text: str) -> None:

@@ -1,6 +1,8 @@
 import multiprocessing
 import os
+import pickle
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
 
 import numpy as np
 import pytest
@@ -59,6 +61,17 @@ def test_a_forking_pool_is_refused_before_it_hangs():
     pool = ProcessPoolExecutor(1, multiprocessing.get_context("fork"))
     with pool, pytest.raises(bj.InputError, match="spawn"):
         bj.sweep(output(), MODEL, grid=GRID, executor=pool)
+
+
+def test_a_lost_worker_is_also_a_broken_pool():
+    spawn = multiprocessing.get_context("spawn")
+    pool = ProcessPoolExecutor(1, spawn, initializer=os._exit, initargs=(1,))
+    with pool, pytest.raises(BrokenProcessPool, match="lost its workers") as caught:
+        bj.sweep(output(), MODEL, grid=GRID, executor=pool)
+    copy = pickle.loads(pickle.dumps(caught.value))
+    assert isinstance(copy, bj.InputError)
+    assert isinstance(copy, BrokenProcessPool)
+    assert str(copy) == str(caught.value)
 
 
 def test_a_pools_size_is_read():
