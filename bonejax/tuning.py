@@ -1,12 +1,12 @@
 """Process-wide settings that pay, which importing bonejax does not make."""
 
 import os
-import tempfile
 from pathlib import Path
 
 import jax
 import platformdirs
 
+from bonejax.errors import make_writable_folder
 from bonejax.numerics.kernel import cache as kernel_cache
 
 
@@ -25,8 +25,7 @@ def tune(cache: str | os.PathLike[str] | bool = True) -> None:
         return
     try:
         folder = _cache_folder() if cache is True else Path(cache).expanduser()
-        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-        tempfile.TemporaryFile(dir=folder).close()
+        make_writable_folder(folder, mode=0o700)
     except (OSError, RuntimeError):
         if cache is True:
             return  # a read-only home costs time, but is no reason to stop
@@ -36,6 +35,7 @@ def tune(cache: str | os.PathLike[str] | bool = True) -> None:
         return
     # XLA's entries are machine code too, so they also go where only the user can write.
     if private := kernel_cache.private_folder("xla"):
+        kernel_cache.remove_damaged_xla_entries(private)
         jax.config.update("jax_compilation_cache_dir", str(private))
         shortest = "jax_persistent_cache_min_compile_time_secs"
         if shortest.upper() not in os.environ and jax.config.values[shortest] == 1:

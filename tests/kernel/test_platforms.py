@@ -1,12 +1,15 @@
 """Machine code on disk, other processors, and machines where no kernel can run."""
 
+import ast
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
+from jax.interpreters import ad, batching, mlir
 
 from bonejax.numerics.kernel import cache, native, primitive
 from tests.kernel.ways import as_kernel, lowered
@@ -100,6 +103,51 @@ def test_another_processor_or_version_has_its_own_entry(folder, compilations, mo
     monkeypatch.setattr(jax, "__version__", "99.0")
     assert compilations() == 1
     assert len(list(folder.iterdir())) == 3
+
+
+COMPILE = """
+import sys, warnings, bonejax, jax, numpy
+warnings.simplefilter("error")
+bonejax.tune(sys.argv[1])
+for function in (jax.numpy.sin, jax.numpy.cos, jax.numpy.tan, jax.numpy.exp):
+    jax.jit(function)(numpy.ones(3))
+"""
+
+
+def test_damaged_entries_of_xla_heal_and_sound_ones_stay(tmp_path):
+    def run():
+        command = [sys.executable, "-c", COMPILE, tmp_path]
+        subprocess.run(command, cwd=Path(__file__).parents[2], timeout=120, check=True)
+
+    run()
+    short, empty, zeroed, sound = entries = sorted((tmp_path / "xla").glob("*-cache"))
+    cache.remove_damaged_xla_entries(tmp_path / "xla")  # so that all are remembered as sound
+    written = sound.stat().st_mtime_ns
+    short.write_bytes(short.read_bytes()[:-9])
+    empty.write_bytes(b"")
+    zeroed.write_bytes(bytes(zeroed.stat().st_size))
+    run()  # in which JAX's warning would be an error
+    assert all(cache._decompresses(entry.read_bytes()) for entry in entries)
+    assert sound.stat().st_mtime_ns == written
+
+
+def test_no_interface_that_jax_is_retiring_is_used():
+    # These two give no warning, but JAX's source has them as shims that are to be deleted.
+    retiring = {"primitive_batchers", "axis_primitive_batchers"}
+    retiring |= {
+        f"{module.__name__.rpartition('.')[2]}.{name}"
+        for module in (ad, batching, mlir, jax.core)
+        for name in getattr(module, "_deprecations", ())
+    }
+    used = set()
+    for path in (Path(__file__).parents[2] / "bonejax").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Attribute):
+                used |= {node.attr, ".".join(ast.unparse(node).split(".")[-2:])}
+            elif isinstance(node, ast.alias):
+                used.add(node.name)
+    assert "batching.fancy_primitive_batchers" in used
+    assert used & retiring == set()
 
 
 SOLVE = """

@@ -2,17 +2,19 @@
 
 Whoever can write this folder can run code as the user. So an entry is read only from a folder and a
 file that nobody else can write, and only if its checksum holds. Anything amiss is a miss, and the
-entry is then written again.
+entry is then written again. JAX keeps XLA's entries itself, and they are only checked here.
 """
 
 import contextlib
 import hashlib
+import importlib
 import os
 import stat
 import uuid
 from pathlib import Path
 
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
+_ZSTANDARD_MAGIC = b"\x28\xb5\x2f\xfd"  # how a Zstandard frame starts (RFC 8878, section 3.1.1)
 
 # The folder that was chosen, or None for no cache. The list is empty until a choice is made.
 _choice: list[Path | None] = []
@@ -56,6 +58,45 @@ def write(key: str, code: bytes) -> None:
 def _checksum(key: str, code: bytes) -> bytes:
     """It covers the key, so that one entry cannot stand in for another."""
     return hashlib.sha256(key.encode() + code).digest()
+
+
+def remove_damaged_xla_entries(folder: Path) -> None:
+    """Delete the entries of JAX's compilation cache that do not decompress, so that they heal.
+
+    JAX writes an entry in place and never replaces one. So an entry that a kill or a full disk cut
+    short would be warned of, and compiled again, in every later run. To keep the start quick, a
+    list remembers the sound entries, and each is read only when it is new or has changed.
+    """
+    record = folder / ".checked"
+    known: set[bytes] = set()
+    with contextlib.suppress(OSError):
+        known = set(record.read_bytes().splitlines())
+    sound = set()
+    for entry in folder.glob("*-cache"):
+        with contextlib.suppress(OSError):  # another process may be doing the same
+            status = entry.stat()
+            line = os.fsencode(f"{entry.name} {status.st_size} {status.st_mtime_ns}")
+            if line in known or _decompresses(entry.read_bytes()):
+                sound.add(line)
+            else:
+                entry.unlink()
+    if sound != known:
+        with contextlib.suppress(OSError):
+            record.write_bytes(b"\n".join(sound))
+
+
+def _decompresses(entry: bytes) -> bool:
+    """JAX compresses with Zstandard if Python or a package has it, and otherwise with zlib."""
+    names = ("compression.zstd", "zstandard") if entry.startswith(_ZSTANDARD_MAGIC) else ("zlib",)
+    for name in names:
+        try:
+            importlib.import_module(name).decompress(entry)
+        except ImportError:
+            continue
+        except Exception:  # each library has an error class of its own
+            return False
+        return True
+    return True  # it belongs to another environment, which shares the folder
 
 
 def private_folder(name: str) -> Path | None:
