@@ -29,6 +29,10 @@ class Document:
         unit.setMultiplier(86_400)
         self.model.setTimeUnits("day")
         self.names = {"time": "time"}
+        self._parameters: dict[str, Any] = {}
+        # The parser searches a model from end to end for each word of a formula, in case one of its
+        # own, such as `pi`, is a parameter there. So it gets a model of only the ids that could be.
+        self._plain_words = library.Model(3, 1)
 
     def declare(self, name: str, meaning: str, unit: str, value: Any = None) -> str:
         """Add a parameter, which is a constant if it has a value. Returns its id."""
@@ -43,7 +47,10 @@ class Document:
                 "Rename one."
             )
         self.names[identifier] = name
+        if "_" not in identifier:
+            self._plain_words.createParameter().setId(identifier)
         entry = self.model.createParameter()
+        self._parameters[identifier] = entry
         entry.setId(identifier)
         entry.setConstant(value is not None)
         if value is not None:
@@ -62,7 +69,7 @@ class Document:
 
     def start(self, variable: str, formula: str, value: Any) -> None:
         """Give a variable its value on day 0."""
-        self.model.getParameter(variable).setValue(float(value))
+        self._parameters[variable].setValue(float(value))
         assignment = self.model.createInitialAssignment()
         assignment.setSymbol(variable)
         assignment.setMath(self._math(formula))
@@ -85,7 +92,7 @@ class Document:
         return self.library.writeSBMLToString(self.document)
 
     def _math(self, formula: str) -> Any:
-        tree = self.library.parseL3FormulaWithModel(formula, self.model)
+        tree = self.library.parseL3FormulaWithModel(formula, self._plain_words)
         if tree is None:
             raise InputError(f"SBML cannot hold a formula: {self.library.getLastParseL3Error()}")
         return tree

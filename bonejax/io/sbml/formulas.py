@@ -1,7 +1,6 @@
 """A traced JAX function as formulas in SBML's infix notation."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -59,6 +58,7 @@ class Node:
 def formulas(function: Callable[..., Any], examples: Any, symbols: Any) -> Any:
     """The results of `function`, as arrays of nodes, for arguments named by arrays of symbols."""
     program = Program(function, examples, final=True)
+    _require_real(program)
     values = {i: _each(_number, np.asarray(x)) for i, x in program.known.items()}
     for i, names in zip(program.inputs, jax.tree.leaves(symbols), strict=True):
         values[i] = _each(
@@ -69,6 +69,20 @@ def formulas(function: Callable[..., Any], examples: Any, symbols: Any) -> Any:
         results = _apply(operation, [values[i] for i in operation.inputs], truth)
         values.update(zip(operation.outputs, results, strict=True))
     return program.result(values)
+
+
+def _require_real(program: Program) -> None:
+    types = {program.avals[i].dtype for i in program.used()}
+    if any(jax.dtypes.issubdtype(dtype, np.complexfloating) for dtype in types):
+        raise InputError(
+            "Complex numbers cannot be exported to SBML, which has only real ones. Write the real "
+            "and the imaginary part of that equation separately."
+        )
+    if any(jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) for dtype in types):
+        raise InputError(
+            "Random numbers cannot be exported to SBML. Draw them first, and give them to the "
+            "model as parameters."
+        )
 
 
 def _each(function: Callable[..., Node], *arrays: Any) -> np.ndarray:
@@ -89,10 +103,13 @@ def _apply(operation: Operation, operands: list[np.ndarray], truth: bool) -> Seq
 
     def added(array: np.ndarray, axes: Sequence[int]) -> np.ndarray:
         rows = np.moveaxis(array, axes, range(len(axes)))
-        flat = rows.reshape(-1, *rows.shape[len(axes) :])
-        return np.asarray(
-            functools.reduce(functools.partial(fill, _TEMPLATES["add"]), flat), object
-        )
+        terms = rows.reshape(-1, *rows.shape[len(axes) :])
+        # In pairs, since a sum over a thousand doses, one by one, nests too deeply to be written.
+        while len(terms) > 1:
+            paired = len(terms) // 2 * 2
+            sums = fill(_TEMPLATES["add"], terms[0:paired:2], terms[1:paired:2])
+            terms = np.concatenate([sums, terms[paired:]])
+        return np.asarray(terms[0], object)
 
     if name in _TEMPLATES and (name != "select_n" or operands[0].flat[0].truth):
         return [fill(_TEMPLATES[name], *operands)]
