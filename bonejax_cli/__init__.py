@@ -1,7 +1,10 @@
 """The `bonejax` command. It sits outside the package, so that `--help` need not load JAX."""
 
+import contextlib
+import errno
 import gc
 import importlib.metadata
+import io
 import os
 import sys
 import warnings
@@ -36,6 +39,7 @@ for command in (
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status: 2 for bad input, 130 if interrupted."""
+    _choose_encoding()
     try:
         command, bound, _ = app.parse_args(arguments, exit_on_error=False, print_error=False)
         if not command.__module__.startswith(__name__):  # --help or --version
@@ -48,9 +52,32 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print("Interrupted.", file=sys.stderr)
         return 130
     except BrokenPipeError:
-        # The reader has gone, as `head` does. Python would complain again at exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        _discard_output()  # the reader has gone, as `head` does
         return 0
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        _discard_output()
+        return _refuse(f"Cannot write the output: {error.strerror}. Make room, and run it again.")
+
+
+def _choose_encoding() -> None:
+    """Write UTF-8 to a file or a pipe, and to a terminal as much as it can show.
+
+    Python would write a file in the system's code page, which on Windows is not the UTF-8 that an
+    SBML file declares, and may have no Greek.
+    """
+    for stream, errors in ((sys.stdout, "replace"), (sys.stderr, "backslashreplace")):
+        if isinstance(stream, io.TextIOWrapper):
+            is_content = stream is sys.stdout and not stream.isatty()
+            stream.reconfigure(encoding="utf-8" if is_content else None, errors=errors)
+
+
+def _discard_output() -> None:
+    """Python would try to write what is left of it at exit, and complain again."""
+    with contextlib.suppress(io.UnsupportedOperation):  # a caller's stream may be no file
+        descriptor = sys.stdout.fileno()
+        os.dup2(os.open(os.devnull, os.O_WRONLY), descriptor)
 
 
 def _run(command: Any, bound: Any) -> int:
@@ -60,8 +87,6 @@ def _run(command: Any, bound: Any) -> int:
     import bonejax as bj
 
     bj.tune()
-    if hasattr(sys.stdout, "reconfigure"):
-        sys.stdout.reconfigure(errors="replace")  # a legacy console has no Greek
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda text, *_, **__: print(f"Warning: {text}", file=sys.stderr)
