@@ -66,7 +66,7 @@ def evaluate(output: Output, scenario: Scenario) -> tuple[list[jax.Array], jax.A
     checked: set[int] = set()  # the positions of a run's values, which its status vouches for
 
     def add(name: str, value: Any, dims: tuple[str, ...] | None, attrs: dict[str, str]) -> None:
-        if name in labels.variables or name == "status" or "/" in name or not name:
+        if name in labels.variables or name == "status" or not name:
             raise InputError(f"An output's entry cannot be named {name!r} here. Rename it.")
         values.append(jnp.asarray(value, float))
         shape = values[-1].shape
@@ -98,7 +98,24 @@ def evaluate(output: Output, scenario: Scenario) -> tuple[list[jax.Array], jax.A
         *statuses,
         failing(~every(finite), Status.NOT_FINITE),
     )
-    return values, status, labels
+    return values, status, _with_distinct_dims(labels)
+
+
+def _with_distinct_dims(labels: Labels) -> Labels:
+    """Rename a dimension that has an entry's name, or xarray would put the entry in its place."""
+    taken = {*labels.variables, *labels.sizes}
+    renamed = {}
+    for dim in labels.sizes:
+        renamed[dim] = dim
+        while dim in labels.variables and renamed[dim] in taken:
+            renamed[dim] += "_"
+        taken.add(renamed[dim])
+    variables = {
+        name: each._replace(dims=tuple(renamed[dim] for dim in each.dims))
+        for name, each in labels.variables.items()
+    }
+    coords = {renamed[dim]: (renamed[dim], *rest) for dim, *rest in labels.coords.values()}
+    return Labels(variables, coords, labels.attrs)
 
 
 def labels_of(output: Output, scenario: Scenario) -> Labels:

@@ -1,5 +1,6 @@
 """Tables and datasets as CSV files that are safe to open in a spreadsheet."""
 
+import errno
 import json
 import math
 from pathlib import Path
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bonejax.errors import InputError
+from bonejax.errors import InputError, file_error
 from bonejax.io import files
 
 _MOST_ROWS = 50_000_000
@@ -23,10 +24,16 @@ def as_text(value: Any) -> Any:
 
 def write_table(table: pd.DataFrame, path: files.PathLike) -> None:
     """Replace a CSV file, atomically, with a table's columns."""
-    text = {name: column.map(as_text) for name, column in table.items() if column.dtype.kind == "O"}
-    safe = table.assign(**text).rename(columns=as_text)  # type: ignore[misc]
     with files.replacing(path) as draft:
-        safe.to_csv(draft, index=False)
+        _write_cells(table, draft)
+
+
+def _write_cells(table: pd.DataFrame, path: Path) -> None:
+    safe = table.copy(deep=False)
+    for name, column in table.items():
+        if column.dtype.kind == "O":
+            safe[name] = column.map(as_text)
+    safe.rename(columns=as_text).to_csv(path, index=False)
 
 
 def check_rows(sizes: Any) -> None:
@@ -53,18 +60,21 @@ def save_csv(dataset: xr.Dataset, path: Path) -> None:
     """The table stays plain, so that any program reads it. The rest goes in a file beside it."""
     check_rows(dataset.sizes.values())
     description = dataset.to_dict(data=False)
-    write_table(as_table(dataset), path)
     text = json.dumps(description, indent=1, default=lambda array: np.asarray(array).tolist())
-    files.write_text(_sidecar(path), text + "\n")
+    # Both are written before either is replaced, or a full disk could leave a pair that disagrees.
+    with files.replacing(path) as draft:
+        _write_cells(as_table(dataset), draft)
+        files.write_text(_sidecar(path), text + "\n")
 
 
 def load_csv(path: Path) -> xr.Dataset:
     """The dataset that `save_csv` wrote."""
     if not _sidecar(path).exists():
-        raise InputError(
+        message = (
             f"{path} has no {_sidecar(path).name} beside it, which holds its units and shape. "
             "For measurements use read_measurements; for any other table, pandas.read_csv."
         )
+        raise file_error(message, errno.ENOENT, _sidecar(path))
     description = json.loads(_sidecar(path).read_text(encoding="utf-8"))
     sizes, entries = description["dims"], description["coords"] | description["data_vars"]
     table = pd.read_csv(path, dtype=str, keep_default_na=False, skip_blank_lines=False)

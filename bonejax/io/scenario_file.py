@@ -48,14 +48,23 @@ def _table(part: Part) -> dict[str, Any]:
     table = {"type": type(part).__name__}
     for field in dataclasses.fields(part):
         if (value := getattr(part, field.name)) is not None and field.init:
-            plain = np.asarray(value)
-            if plain.dtype.kind not in "biufU":
+            plain = _plain(value)
+            if plain is None:
                 raise InputError(
                     f"{table['type']}.{field.name} cannot be saved: a scenario file holds only "
                     "numbers and text. Make it a parameter, or a method of the class."
                 )
-            table[field.name] = plain.tolist()
+            table[field.name] = plain
     return table
+
+
+def _plain(value: Any) -> Any:
+    """A value as numbers, text or regular lists of them. None if it is anything else."""
+    try:
+        array = np.asarray(value)
+    except (ValueError, TypeError):  # lists of uneven length, or a random key
+        return None
+    return array.tolist() if array.dtype.kind in "biufU" else None
 
 
 def load_scenario(path: files.PathLike) -> Scenario:
