@@ -1,5 +1,6 @@
 """From the text of arguments to the objects that the verbs take."""
 
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 import bonejax as bj
 from bonejax.analysis.arguments import whole
+from bonejax.analysis.design import Deferred
 from bonejax.analysis.ranges import parse_range
 
 _MOST_TIMES = 10**6
@@ -84,5 +86,6 @@ def grid(texts: Sequence[str] | None) -> dict[str, Any]:
         low, high, count, *word = spans("--vary", [f"{name}={text}"], "nu=0:0.9:200")[name]
         span = parse_range(name, (*sorted((low, high)), *word), 0)
         spaced = np.geomspace if span.log else np.linspace
-        axes[name] = spaced(low, high, whole(f"The count of {where}", count, 1, 10**8))
+        count = whole(f"The count of {where}", count, 1, 10**8)
+        axes[name] = Deferred(count, functools.partial(spaced, low, high, count))
     return axes

@@ -9,10 +9,14 @@ import pandas as pd
 import xarray as xr
 
 import bonejax as bj
+from bonejax.analysis.machine import require_memory
 from bonejax.io import datasets, files
 from bonejax.io.csv_files import as_table
 from bonejax.plot.style import SUFFIXES, save_figure
 from bonejax.sensitivity.results import importance
+
+# `show` holds each cell as a Python string, and a sweep's table has at least three columns.
+_LEAST_ROW_BYTES = 200
 
 
 def check_files(out: Path | None, plot: Path | None) -> None:
@@ -21,6 +25,12 @@ def check_files(out: Path | None, plot: Path | None) -> None:
         datasets.destination(out)
     if plot is not None:
         files.require_file(plot, SUFFIXES)
+
+
+def check_printable(rows: int) -> None:
+    """Refuse a table that is too long to be laid out, before the work starts."""
+    remedy = "Use fewer points, or write them to a file with --out."
+    require_memory(rows * _LEAST_ROW_BYTES, f"Printing {rows:,} points", remedy)
 
 
 def say(message: str) -> None:

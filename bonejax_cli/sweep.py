@@ -1,5 +1,6 @@
 """The `sweep` command."""
 
+import math
 from pathlib import Path
 from typing import Literal
 
@@ -53,6 +54,8 @@ def sweep(
         )
     grid, spans = parsing.grid(vary), parsing.spans("--range", ranges, "nu=0.1:0.8") or None
     printing.check_files(None, plot)  # the sweep checks its own, since a store may be resumed
+    if out is None:
+        printing.check_printable(math.prod(map(len, grid.values())) * (n or 1))
     with connected(scheduler) as executor:
         result = bj.sweep(
             function,

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 
 from bonejax.analysis.outputs import Labels, Output, evaluate
-from bonejax.analysis.tracing import Traced, digest, trace_labelled
+from bonejax.analysis.tracing import Traced, trace_labelled
 from bonejax.core.scenario import Scenario
 
 # A CPU's chunk need only outweigh the cost of calling a kernel. An accelerator needs many lanes.
@@ -55,10 +55,6 @@ class Batches:
         if len(pieces) == 1:
             return pieces[0]
         return [np.concatenate(each) for each in zip(*pieces, strict=True)]
-
-    def digest(self) -> str:
-        """A fingerprint of what is computed, which is the same in every process."""
-        return digest(self.function, self.constants)
 
     def arguments(self, rows: np.ndarray) -> tuple[Any, ...]:
         """The arguments of `evaluate_chunks` after its first.

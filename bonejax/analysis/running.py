@@ -1,6 +1,7 @@
 """Running a design: its blocks go to the workers, and their results to a store."""
 
 import contextlib
+import math
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,7 +11,8 @@ import xarray as xr
 from bonejax.analysis import machine
 from bonejax.analysis.arguments import whole
 from bonejax.analysis.batches import Batches
-from bonejax.analysis.design import Design
+from bonejax.analysis.design import Block, Design, extent
+from bonejax.analysis.fingerprint import fingerprint
 from bonejax.analysis.outputs import Output, Variable
 from bonejax.analysis.stores import MemoryStore, Plan, ZarrStore
 from bonejax.analysis.workers import Workers
@@ -23,6 +25,8 @@ from bonejax.solve.labels import STATUS_ATTRIBUTES
 from bonejax.status import Status
 
 _MOST_POINTS = 10**10
+# Each value along an axis is held as a float, and once more while it is made or written.
+_AXIS_VALUE_BYTES = 16
 
 
 class Running(NamedTuple):
@@ -56,20 +60,26 @@ def run_sweep(
     executor, chunk_size, progress = running
     chunk_size = None if chunk_size is None else whole("chunk_size", chunk_size, 1, 2**22)
     workers, batches = Workers(executor), Batches(output, scenario, points.names, chunk_size)
+    _require_room(points, batches, path, remedy)
+    points = points.materialised()
     # Blocks are many enough to share out and to show progress, and large enough to be efficient.
     least = max(min(4096, -(-points.size // workers.count)), batches.chunk_size)
     block_size = min(batches.capacity, max(points.size // (32 * workers.count), least))
-    store = _store(_plan(scenario, points, batches), batches, block_size, path, remedy)
+    plan, block_shape = _plan(scenario, points, batches), points.block_shape(block_size)
 
-    counts, missing = np.zeros(len(Status), int), []
-    for block in points.blocks(store.block_shape):
-        if (stored := store.statuses(block)) is None:
-            missing.append(block)
-        else:
-            counts += np.bincount(stored.ravel(), minlength=len(Status))
+    store: MemoryStore | ZarrStore
+    if path is not None and _streams(path):
+        store = ZarrStore(plan, block_shape, path, fingerprint(scenario, batches))
+        if store.is_unconfirmed:
+            _confirm(store, workers, batches, progress)
+        counts, finished = _read_finished(store, progress)
+    else:
+        store = MemoryStore(plan, block_shape)
+        counts, finished = np.zeros(len(Status), int), set()
+    missing = (x for x in points.blocks(store.block_shape) if _corner(x) not in finished)
     with (
         progress_bar("Sweeping", points.size, "points", progress, int(counts.sum())) as advance,
-        contextlib.closing(workers.results(batches, points, iter(missing))) as results,
+        contextlib.closing(workers.results(batches, points, missing)) as results,
     ):
         for block, values in results:
             store.write(block, values)
@@ -93,16 +103,67 @@ def _plan(scenario: Scenario, points: Design, batches: Batches) -> Plan:
     return Plan(points, labels.variables | {"status": Variable((), (), STATUS_ATTRIBUTES)}, frame)
 
 
-def _store(
-    plan: Plan, batches: Batches, block_size: int, path: Path | None, remedy: str
-) -> MemoryStore:
-    """Where the results will gather, once it is known that they fit there."""
-    size, shape = plan.design.size, plan.design.block_shape(block_size)
-    if path is not None and path.suffix.lower() == ".zarr":
-        if size > _MOST_POINTS:
-            raise InputError(f"{size:,} points are over the limit of {_MOST_POINTS:,}. Use fewer.")
-        return ZarrStore(plan, shape, path, batches.digest())
-    machine.require_memory(size * batches.point_bytes, f"A sweep of {size:,} points", remedy)
+def _streams(path: Path) -> bool:
+    return path.suffix.lower() == ".zarr"
+
+
+def _require_room(points: Design, batches: Batches, path: Path | None, remedy: str) -> None:
+    """Refuse a sweep that is too large, from its lengths alone."""
+    size = points.size
+    if path is None or not _streams(path):
+        machine.require_memory(size * batches.point_bytes, f"A sweep of {size:,} points", remedy)
+    elif size > _MOST_POINTS:
+        raise InputError(f"{size:,} points are over the limit of {_MOST_POINTS:,}. Use fewer.")
     if path is not None and path.suffix.lower() == ".csv":
         check_rows([size, *batches.labels.sizes.values()])
-    return MemoryStore(plan, shape)
+    machine.require_memory(
+        points.value_count * _AXIS_VALUE_BYTES,
+        f"The {points.value_count:,} values to sweep",
+        "Use fewer points, or a grid of shorter axes.",
+    )
+    machine.require_memory(
+        batches.capacity * batches.point_bytes,
+        f"A batch of {batches.capacity:,} points",
+        "Use a smaller chunk_size, or keep less of each point.",
+    )
+
+
+def _corner(block: Block) -> tuple[int, ...]:
+    """A block's first point. It stands for the block in a set, as slices cannot in Python 3.11."""
+    return tuple(cut.start for cut in block)
+
+
+def _point_count(blocks: list[Block]) -> int:
+    return sum(math.prod(extent(block)) for block in blocks)
+
+
+def _read_finished(
+    store: ZarrStore, progress: bool | None
+) -> tuple[np.ndarray, set[tuple[int, ...]]]:
+    """How many points have each status in the blocks that are finished, and their corners."""
+    counts, finished = np.zeros(len(Status), int), set()
+    written = store.written_blocks()
+    with progress_bar("Reading", _point_count(written), "points", progress) as advance:
+        for block in written:
+            if (statuses := store.statuses(block)) is not None:
+                counts += np.bincount(statuses.ravel(), minlength=len(Status))
+                finished.add(_corner(block))
+            advance(_point_count([block]))
+    return counts, finished
+
+
+def _confirm(store: ZarrStore, workers: Workers, batches: Batches, progress: bool | None) -> None:
+    """Show that a store with no fingerprint holds this sweep, by computing what it holds again.
+
+    A sample would not do, since two outputs may differ at only a few points.
+    """
+    written = store.written_blocks()
+    finished = (block for block in written if store.statuses(block) is not None)
+    with (
+        progress_bar("Comparing", _point_count(written), "points", progress) as advance,
+        contextlib.closing(workers.results(batches, store.plan.design, finished)) as results,
+    ):
+        for block, values in results:
+            store.require_same(block, values)
+            advance(len(values[-1]))
+    store.confirm()

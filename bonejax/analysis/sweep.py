@@ -1,5 +1,6 @@
 """Sweeps: an output at many parameter values, as a labelled dataset."""
 
+import functools
 import os
 import warnings
 from collections.abc import Mapping
@@ -7,7 +8,8 @@ from typing import Any
 
 import xarray as xr
 
-from bonejax.analysis.design import design
+from bonejax.analysis.arguments import whole
+from bonejax.analysis.design import Deferred, design
 from bonejax.analysis.outputs import Output
 from bonejax.analysis.running import Running, describe_failures, run_sweep
 from bonejax.analysis.sampling import as_points, parse_ranges, unit_sample
@@ -47,7 +49,7 @@ def sweep(
         sampler: `"sobol"`, or `"lhs"` for a Latin hypercube.
         seed: The seed of the draws.
         out: A `.nc`, `.csv` or `.zarr` file. A Zarr sweep streams to disk, and resumes if it is
-            run again.
+            run again, unless it calls back into Python.
         executor: Any `concurrent.futures` executor, or a Dask client, to do the work.
         chunk_size: How many points are solved in one batch. By default it suits the device.
         progress: Whether to show progress. By default, only on a terminal.
@@ -64,12 +66,11 @@ def sweep(
     if (ranges is None) != (n is None) or (ranges is not None and points is not None):
         raise InputError("To draw points, give both ranges and n, and leave out points.")
     if ranges is not None:
-        spans = parse_ranges(scenario, ranges)
-        points = as_points(spans, unit_sample(sampler, n, len(spans), seed))
+        points = _samples(parse_ranges(scenario, ranges), n, sampler, seed)
     elif isinstance(points, str | os.PathLike):
         points = read_points(points, scenario)
     running = Running(executor, chunk_size, progress)
-    remedy = "Stream it to a .zarr store with out=, or keep less of each point."
+    remedy = "Stream it to a .zarr store with out=, use fewer points, or keep less of each."
     chosen = design(scenario, grid, points)
     result, counts = run_sweep(output, scenario, chosen, out, running, remedy)
     if counts[1:].any():
@@ -77,3 +78,14 @@ def sweep(
             f"{describe_failures(counts)}. They are NaN; see status.", RuntimeWarning, stacklevel=2
         )
     return result
+
+
+def _samples(spans: Any, n: Any, sampler: str, seed: int) -> dict[str, Deferred]:
+    """Each parameter's draws. They are all made together, when the first is wanted."""
+    count = whole("n", n, 2, 2**30)
+    drawn = functools.cache(lambda: as_points(spans, unit_sample(sampler, n, len(spans), seed)))
+
+    def column(name: str) -> Any:
+        return drawn()[name]
+
+    return {name: Deferred(count, functools.partial(column, name)) for name in spans}

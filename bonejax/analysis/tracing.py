@@ -6,17 +6,14 @@ function reads being changed. Tracing afresh is quick, since the verbs inside ar
 
 import dataclasses
 import functools
-import hashlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, Literal
 
 from bonejax.core.arrays import tracing
-from bonejax.numerics.kernel.primitive import Routine
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,31 +61,3 @@ def _key(jaxpr: Jaxpr) -> Any:
 
     steps = tuple((e.primitive, tuple(e.params.items()), atoms(e.invars)) for e in jaxpr.eqns)
     return atoms(jaxpr.constvars), atoms(jaxpr.invars), steps, atoms(jaxpr.outvars)
-
-
-def digest(function: Traced, constants: Sequence[Any]) -> str:
-    """A hash of every operation and constant. Unlike a function's key, it outlasts the process."""
-    total = hashlib.sha256()
-
-    def add(value: Any) -> None:
-        if isinstance(value, list | tuple):
-            for entry in value:
-                add(entry)
-        elif isinstance(value, Routine):
-            add(value.jaxpr)
-        elif hasattr(value, "eqns"):
-            add(getattr(value, "consts", ()))
-            jaxpr = getattr(value, "jaxpr", value)
-            *_, steps, results = _key(jaxpr)
-            add([(primitive.name, parameters, inputs) for primitive, parameters, inputs in steps])
-            add(results)
-        elif isinstance(value, str | int | float | bytes):
-            total.update(repr(value).encode())
-        elif isinstance(value, np.ndarray | np.generic | jax.Array):
-            keys = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
-            total.update(
-                np.asarray(jax.random.key_data(jnp.asarray(value)) if keys else value).tobytes()
-            )
-
-    add([function.jaxpr, constants])
-    return total.hexdigest()

@@ -1,8 +1,11 @@
 import errno
+import shutil
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
+import equinox as eqx
 import numpy as np
 import pytest
 import xarray as xr
@@ -10,6 +13,7 @@ import zarr
 
 import bonejax as bj
 from bonejax.analysis.batches import Batches
+from bonejax.analysis.stores import ZarrStore
 from tests.analysis.functions import Knobs, mixed
 
 GRID = {"a": np.arange(300.0), "c": np.linspace(0, 1, 70)}
@@ -75,8 +79,10 @@ def test_a_sweep_short_of_disk_resumes(tmp_path, expected, monkeypatch):
 
     with monkeypatch.context() as patch:
         patch.setattr(zarr.Array, "__setitem__", filling)
-        with pytest.raises(bj.InputError, match=r"No space left.*resume"):
+        with pytest.raises(bj.InputError, match=r"No space left.*resume") as caught:
             bj.sweep(mixed, Knobs(), grid=GRID, out=tmp_path / "map.zarr")
+    assert isinstance(caught.value, OSError)
+    assert caught.value.errno == errno.ENOSPC
     check_resumes(tmp_path / "map.zarr", expected, monkeypatch)
 
 
@@ -119,3 +125,89 @@ def test_a_folder_of_other_things_is_left_alone(tmp_path):
     with pytest.raises(bj.InputError, match="unchanged"):
         bj.sweep(mixed, Knobs(), grid=GRID, out=tmp_path / "mine.zarr")
     assert [each.name for each in (tmp_path / "mine.zarr").iterdir()] == ["notes.txt"]
+
+
+def test_a_block_whose_status_was_cut_short_is_computed_again(tmp_path, expected):
+    bj.sweep(mixed, Knobs(), grid=GRID, out=(path := tmp_path / "map.zarr"))
+    chunk = path / "status" / "c" / "1" / "0"
+    chunk.write_bytes(chunk.read_bytes()[:40])
+    xr.testing.assert_equal(bj.sweep(mixed, Knobs(), grid=GRID, out=path), expected)
+
+
+def test_a_vast_store_asks_only_for_the_blocks_that_it_has(tmp_path, monkeypatch):
+    asked, statuses, write = [], ZarrStore.statuses, ZarrStore.write
+
+    def write_one(*arguments):
+        write(*arguments)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(ZarrStore, "statuses", lambda *a: asked.append(a[1]) or statuses(*a))
+    monkeypatch.setattr(ZarrStore, "write", write_one)
+    grid = dict.fromkeys("ac", np.arange(1e5))
+    for blocks_before in (0, 1):
+        with pytest.raises(KeyboardInterrupt):
+            bj.sweep(mixed, Knobs(), grid=grid, out=tmp_path / "map.zarr")
+        assert len(asked) == blocks_before
+
+
+def contents(path):
+    return {file: file.read_bytes() for file in path.rglob("*") if file.is_file()}
+
+
+def as_the_first_release_left_it(path):
+    """Its identity was a bare hash, and it recorded no names."""
+    group = zarr.open_group(path, mode="r+", use_consolidated=False)
+    group.attrs["sweep_id"] = "5a" * 32
+    del group.attrs["stored_names"]
+
+
+def test_an_unfinished_store_of_the_first_release_resumes(tmp_path, expected, monkeypatch):
+    bj.sweep(mixed, Knobs(), grid=GRID, out=(path := tmp_path / "map.zarr"))
+    as_the_first_release_left_it(path)
+    for name in ("sum", "powers", "status"):
+        shutil.rmtree(path / name / "c" / "1")
+    before = contents(path)
+
+    def other_at_one_point(s):
+        is_there = (s["a"] == 7) & (s["c"] == 0)
+        return mixed(s) | {"sum": mixed(s)["sum"] + is_there}
+
+    with pytest.raises(bj.InputError, match="different sweep: its values of sum"):
+        bj.sweep(other_at_one_point, Knobs(), grid=GRID, out=path)
+    with pytest.raises(bj.InputError, match="different sweep: its points"):
+        bj.sweep(mixed, Knobs(b=2 + 1e-9), grid=GRID, out=path)
+    assert contents(path) == before
+
+    xr.testing.assert_equal(bj.sweep(mixed, Knobs(), grid=GRID, out=path), expected)
+    monkeypatch.setattr(Batches, "__call__", None)  # it has a fingerprint now
+    xr.testing.assert_equal(bj.sweep(mixed, Knobs(), grid=GRID, out=path), expected)
+
+
+def test_a_store_that_the_first_releases_solver_wrote_is_known_again(tmp_path):
+    stored = Path(__file__).parents[1] / "release" / "stored" / "version1" / "sweep.zarr"
+    path = shutil.copytree(stored, tmp_path / "sweep.zarr")
+    with pytest.warns(RuntimeWarning, match="1 of 2"):
+        result = bj.sweep(
+            lambda s: bj.simulate(s, np.array([0.0, 100]), observe="BV_change"),
+            bj.Scenario(bj.Buenzli2012(), cancer=bj.ProstateCancer()),
+            grid={"nu": [0.5, 2]},
+            out=path,
+        )
+    xr.testing.assert_equal(result, bj.load(stored))
+
+
+def test_a_first_releases_store_without_its_values_is_not_resumed(tmp_path):
+    class Described(Knobs):
+        options: tuple = eqx.field(static=True, default=("linear", None))
+
+    bj.sweep(mixed, Described(), grid={"a": [1]}, out=(path := tmp_path / "map.zarr"))
+    as_the_first_release_left_it(path)
+    with pytest.raises(bj.InputError, match="did not record this scenario's values"):
+        bj.sweep(mixed, Described(), grid={"a": [1]}, out=path)
+
+
+def test_a_store_that_has_lost_a_variable_is_called_damaged(tmp_path):
+    bj.sweep(mixed, Knobs(), grid={"a": [1]}, out=(path := tmp_path / "map.zarr"))
+    shutil.rmtree(path / "sum")
+    with pytest.raises(bj.InputError, match="damaged: it has lost sum"):
+        bj.sweep(mixed, Knobs(), grid={"a": [1]}, out=path)

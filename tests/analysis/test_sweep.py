@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+import tracemalloc
 from pathlib import Path
 
 import equinox as eqx
@@ -182,3 +183,40 @@ def test_a_bad_table_of_points_gets_a_remedy_that_a_sweep_has(tmp_path, text, me
 def test_bad_input_is_named(options, message):
     with pytest.raises(bj.InputError, match=message):
         bj.sweep(mixed, Knobs(), **options)
+
+
+HUGE = 10**8
+
+
+@pytest.mark.parametrize("out", [None, "map.nc", "map.zarr"])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"grid": dict.fromkeys("abc", range(HUGE))},
+        {"grid": dict.fromkeys("abc", np.broadcast_to(np.int8(1), HUGE))},
+        {"grid": {"a": range(HUGE)}, "ranges": {"b": 2}, "n": 2**26},
+        {"grid": {"a": range(10**30)}},
+    ],
+)
+def test_too_many_points_are_refused_before_any_is_made(tmp_path, options, out):
+    tracemalloc.start()
+    try:
+        with pytest.raises(bj.InputError, match="fewer"):
+            bj.sweep(mixed, Knobs(), **options, out=out and tmp_path / out)
+        _, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert peak < HUGE / 2
+    assert not any(tmp_path.iterdir())
+
+
+def test_a_long_range_has_its_own_values():
+    given = range(400_000, -7, -3)
+    result = bj.sweep(lambda s: s["a"], Knobs(), grid={"a": given})
+    assert result["output"].values.tolist() == list(given)
+
+
+def test_an_entry_does_not_take_the_place_of_a_dimension():
+    result = bj.sweep(lambda s: [{"time": s["b"]}, course(s)], Knobs(), points={"b": [4.0]})
+    assert result["time"].values.tolist() == [4]
+    np.testing.assert_array_equal(result[result["x"].dims[-1]], TIMES)

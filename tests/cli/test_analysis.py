@@ -1,9 +1,12 @@
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import bonejax as bj
+
+HUGE_AXES = "--vary nu=0:1:1e8 --vary D_OBp=0.1:1:1e8 --vary OBp_sat=0.01:1:1e8:log"
 
 
 def test_sweep_writes_a_map_and_draws_it(command):
@@ -50,10 +53,14 @@ def test_export_takes_a_drug_from_a_file(command):
         ("sensitivity healthy --output OBp --method sobol", "--range"),
         ("sensitivity healthy --output OBp --method sobol --factor 2 --n 100", "power of two"),
         ("sensitivity healthy --output OBp --range nu=0:1", "--method sobol"),
+        (f"sweep healthy --output OBp {HUGE_AXES}", "fewer points"),
+        (f"sweep healthy --output OBp {HUGE_AXES} --out map.nc", "fewer points"),
+        (f"sweep healthy --output OBp {HUGE_AXES} --out map.zarr", "over the limit"),
         ("export healthy --out model.txt", ".xml"),
     ],
 )
-def test_bad_input_exits_2_with_one_line(command, line, message):
+def test_bad_input_exits_2_with_one_line(command, monkeypatch, line, message):
+    monkeypatch.setattr(np, "linspace", lambda *_: pytest.fail("an axis was made all the same"))
     status, printed, errors = command(line)
     assert (status, printed, errors.count("\n")) == (2, "", 1)
     assert message in errors
@@ -64,3 +71,12 @@ def test_a_cluster_without_the_extra_gives_its_command(command, monkeypatch):
     status, _, errors = command("sweep healthy --output OBp --vary nu=0,0.5 --scheduler nowhere")
     assert status == 2
     assert "pip install 'bonejax[dask]'" in errors
+
+
+def test_outputs_over_days_keep_their_names_and_order_in_a_store(command):
+    line = "sweep healthy --vary nu=0,0.5 --output OBp@0:364:7 --output pth_angle --out map.zarr"
+    assert command(line)[0] == 0
+    result = bj.load("map.zarr")
+    assert list(result) == ["OBp@0:364:7", "pth_angle", "status"]
+    np.testing.assert_allclose(result["OBp@0:364:7"], np.full((2, 53), 1e-3))
+    assert not [path for path in Path("map.zarr").rglob("*") if ":" in path.name]
