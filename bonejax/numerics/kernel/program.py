@@ -19,6 +19,8 @@ from jax import lax
 from jax.extend.core import JaxprEqn, Literal, Primitive
 from jax.interpreters import ad, batching, mlir
 
+from bonejax.errors import InputError
+
 _NEUTRAL = {"add": 0, "mul": 1}
 # Operations that, unlike a power or an exponential, leave numbers of moderate size moderate.
 _PLAIN = {"add", "sub", "mul", "neg", "reciprocal", "abs", "max", "min", "sqrt", "square"}
@@ -313,13 +315,20 @@ class Program:
         name, params = equation.primitive.name, equation.params
         if name in self._calls:
             return self._inline(params[self._calls[name]], inputs)
+        if name == "custom_lin":  # what is left of a `jax.custom_vjp` in a forward derivative
+            raise InputError(
+                "The equations use a function with jax.custom_vjp, which gives only reverse-mode "
+                "derivatives. The solver needs forward ones, even for a plain run. Give that "
+                "function a jax.custom_jvp rule instead, which serves both modes."
+            )
         if name in _NEUTRAL:
             for kept, other in (inputs, inputs[::-1]):
                 value = self.known.get(other)
                 same_type = self.avals[kept] == equation.outvars[0].aval
                 if same_type and _is_plain(value) and value == _NEUTRAL[name]:
                     return (kept,)
-        key = (name, *params.items(), inputs)
+        # In JAX 0.10 the parameters of a `custom_vjp` cannot be hashed, so it is never merged.
+        key = object() if name == "custom_vjp_call" else (name, *params.items(), inputs)
         if key not in self._seen or equation.effects:
             outputs = self._seen[key] = tuple(self._number(x.aval) for x in equation.outvars)
             effectful = bool(equation.effects)
