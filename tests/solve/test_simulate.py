@@ -79,6 +79,7 @@ def test_one_hour_pulse_in_ten_years():
 
 @pytest.mark.parametrize("method", ["fused", "kvaerno5"])
 @pytest.mark.parametrize("case", SWITCHES)
+@pytest.mark.filterwarnings("ignore:.*before day 0")
 def test_switches_are_honoured(case, method):
     values = SWITCHES[case]
     assert error(course(values, DAYS, method=method), scipy_course(values, DAYS)) < 2e-6
