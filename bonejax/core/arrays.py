@@ -17,6 +17,16 @@ def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
+def require_float64() -> None:
+    """Refuse to go on if float64 has been turned off, since JAX would round every value."""
+    if not jax.enable_x64.value:
+        raise InputError(
+            "bonejax needs float64, which was turned off after the import. Turn it on again with "
+            'jax.config.update("jax_enable_x64", True), and call bonejax outside any '
+            "`with jax.enable_x64(False)` block. Your own arrays may still be float32."
+        )
+
+
 def numbers(name: str, value: Any) -> Any:
     """A value as float64: a NumPy array, or a tracer if any of it is traced."""
     if type(value) is np.ndarray and value.dtype == np.float64:

@@ -40,6 +40,8 @@ class Assembly(eqx.Module):
     _interventions: tuple[Intervention, ...]
     _initial: dict[str, jax.Array]
     _names: tuple[str, ...] = eqx.field(static=True)
+    # 1 in a scenario and 0 in its gradient: see `lookalikes`. Older pickles take the default.
+    _marker: Any = 1.0
 
     @property
     def interventions(self) -> dict[str, Intervention]:

@@ -8,6 +8,8 @@ import jax
 
 from bonejax.core.assembly import Assembly, parts, qualified
 from bonejax.core.equations import traced_equations
+from bonejax.core.leaves import traceable
+from bonejax.core.lookalikes import require_one_scenario
 from bonejax.core.terms import SIGNED_KINDS
 from bonejax.errors import InputError
 from bonejax.numerics.kernel.primitive import NAME as KERNEL_CALL
@@ -44,9 +46,11 @@ def layout(assembly: Assembly) -> Layout:
     """The layout, traced once for each structure. Raises if the parts do not fit together."""
     if (known := _BY_IDENTITY.get(id(assembly))) is not None:
         return known
-    structure = jax.tree.structure(assembly)
+    usable = traceable(assembly)
+    structure = jax.tree.structure(usable)
     if (known := _LAYOUTS.get(structure)) is None:
-        known = _LAYOUTS[structure] = _read_layout(assembly)
+        require_one_scenario(usable)
+        known = _LAYOUTS[structure] = _read_layout(usable)
     _BY_IDENTITY[id(assembly)] = known
     weakref.finalize(assembly, _BY_IDENTITY.pop, id(assembly), None)
     return known

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from bonejax.core.declaration import Scalar, declarations
-from bonejax.core.part import Part, assigned
+from bonejax.core.part import Part, assigned, with_static_fields
 from bonejax.core.settling import settled
 from bonejax.core.terms import Terms, Values
 
@@ -41,7 +41,7 @@ class Model(Part):
         may not depend on a derived parameter or on another state. It is NaN if there is none.
         """
         derived = [name for name, each in declarations(type(self)).items() if each.derived]
-        blank = assigned(self, dict.fromkeys(derived, jnp.ones(())))
+        blank = assigned(with_static_fields(self), dict.fromkeys(derived, jnp.ones(())))
         return dict(zip(guess, settled(blank, tuple(guess.items())), strict=True))
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from bonejax.core.assembly import Assembly, locate, parts, qualified
 from bonejax.core.declaration import Declaration, declarations
 from bonejax.core.layout import layout
+from bonejax.core.lookalikes import stack_shape
 from bonejax.errors import InputError, expect, resolve
 
 INITIAL = "initial."
@@ -45,8 +46,10 @@ def address(scenario: Assembly, name: str) -> tuple[str, str, int | None]:
     if not element:
         return owner, field, None
     value, index = getattr(parts(scenario)[owner], field), int(element[2])
-    if not np.ndim(value):
+    shape = np.shape(value)[len(stack_shape(scenario)) :]
+    if not shape:
         raise InputError(f"{element[1]} is one number, so it takes no index. Drop the brackets.")
-    if not -len(value) <= index < len(value):
-        raise InputError(f"{name} does not exist. Use an index from 0 to {len(value) - 1}.")
-    return owner, field, index % len(value)
+    length = shape[-1]
+    if not -length <= index < length:
+        raise InputError(f"{name} does not exist. Use an index from 0 to {length - 1}.")
+    return owner, field, index % length

@@ -14,6 +14,11 @@ from bonejax.numerics.trees import every
 
 _FINITE = Rule("finite", lambda x, _: abs(x) < np.inf, 0)
 _A_NUMBER = Rule("a number or positive infinity", lambda x, _: x > -np.inf, 0)
+_SPOILT_INFINITY = (
+    "Arithmetic on a whole scenario, such as an optimiser's weight decay, turns infinity into "
+    "NaN. Train only the parameters that you choose: keep them in a dict, and call "
+    "scenario.replace(values) inside the loss."
+)
 _ASCENDING = Rule("at least the entry before it", lambda x, _: x >= _previous(x), 0)
 
 
@@ -52,8 +57,10 @@ def check(part: Any, names: Collection[str] | None = None, prefix: str = "") -> 
             if rule in declaration.rules:
                 other = f" {prefix}{rule.bound} =" if isinstance(rule.bound, str) else ""
                 need += f"{other} {bound:.12g}"
+            is_spoilt_infinity = declaration.infinite and np.isnan(value.flat[index])
+            remedy = _SPOILT_INFINITY if is_spoilt_infinity else "Choose a value in that range."
             raise InputError(
                 f"{prefix}{name}{f'[{index}]' if value.ndim else ''} = {value.flat[index]:.12g} "
                 f"is not allowed in {type(part).__name__}: it must be {need} "
-                f"({declaration.meaning}). Choose a value in that range."
+                f"({declaration.meaning}). {remedy}"
             )

@@ -1,7 +1,7 @@
 """A scenario: one model with named interventions, and one scheme of names for all in it."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import jax
@@ -9,16 +9,23 @@ import jax.numpy as jnp
 import numpy as np
 
 from bonejax.core import assembly as equations
-from bonejax.core.arrays import as_leaf, is_traced
-from bonejax.core.assembly import Assembly, parts, qualified
+from bonejax.core import lookalikes
+from bonejax.core.arrays import as_leaf, is_traced, require_float64
+from bonejax.core.assembly import MODEL, Assembly, parts, qualified
+from bonejax.core.checked import Checked
 from bonejax.core.declaration import declarations
+from bonejax.core.history import warn_if_before_day_0
 from bonejax.core.intervention import Intervention
 from bonejax.core.layout import layout
+from bonejax.core.leaves import traceable, widened
 from bonejax.core.model import Model, resolved
 from bonejax.core.names import INITIAL, address
-from bonejax.core.part import assigned
+from bonejax.core.part import CONSTRUCTED, assigned, shown, undeclared_fields
 from bonejax.core.rules import check
 from bonejax.errors import InputError, expect, resolve
+
+# The scenarios for which `as_scenario` has nothing to do.
+_USABLE = Checked()
 
 
 class Scenario(Assembly):
@@ -36,11 +43,17 @@ class Scenario(Assembly):
     """
 
     def __init__(self, model: "Model | Scenario", /, **interventions: Intervention) -> None:
-        self._initial = {}
+        require_float64()
+        added = interventions
         if isinstance(model, Scenario):
-            interventions = model.interventions | interventions
-            self._initial, model = dict(model._initial), model.model
-        expect(model, Model, "A scenario starts with a model, such as Buenzli2012()")
+            interventions = model.interventions | added
+            self._initial = dict(model._initial)
+            self._marker = model._marker
+            model = model.model
+        else:
+            expect(model, Model, "A scenario starts with a model, such as Buenzli2012()")
+            self._initial = {}
+            self._marker = lookalikes.marker_for(model)
         for name, intervention in interventions.items():
             expect(intervention, Intervention, f"{name}= takes an intervention, such as Infusion")
             if not name.isidentifier() or name == INITIAL[:-1]:
@@ -50,26 +63,44 @@ class Scenario(Assembly):
                 )
         self.model = model
         self._interventions, self._names = tuple(interventions.values()), tuple(interventions)
-
-    def __check_init__(self) -> None:
+        if lookalikes.stack_shape(self):
+            return  # its scenarios are checked when `jax.vmap` shows them one by one
+        usable = traceable(self)
+        self.model = usable.model
+        self._interventions = usable._interventions
         states = layout(self).kinds
         for name in self._initial:
             resolve(name, states, "state")
+        for name in added:
+            if added[name] in CONSTRUCTED or _is_one_scenario(self):
+                warn_if_before_day_0(name, self.interventions[name])
 
     def __repr__(self) -> str:
         named = (f", {name}={part!r}" for name, part in self.interventions.items())
-        starts = {INITIAL + n: x if is_traced(x) else float(x) for n, x in self._initial.items()}
+        starts = {INITIAL + n: shown(value) for n, value in self._initial.items()}
         built = f"Scenario({self.model!r}{''.join(named)})"
-        return f"{built}.replace({starts})" if starts else built
+        text = f"{built}.replace({starts})" if starts else built
+        return f"<derivatives in {text}>" if lookalikes.is_gradient(self) else text
 
     def __getitem__(self, name: str) -> jax.Array:
-        """The value under a name. A derived parameter gives its formula's value."""
+        """The value under a name. A derived parameter gives its formula's value.
+
+        A gradient has no entry for what followed a formula. Asking for one raises an error, or
+        gives NaN under a JAX transformation.
+        """
+        expect(name, str, "A parameter's name is text, such as 'nu'")
+        if name.startswith(INITIAL) and lookalikes.is_derivative(self):
+            return _derivative_in_initial_value(self, name)
         owner, field, index = address(self, name)
         if owner == INITIAL:
-            return equations.initial_values(self)[field]
-        part = parts(self)[owner]
-        value = getattr(part if getattr(part, field) is not None else resolved(part), field)
-        return value if index is None else value[index]
+            value = self._initial.get(field)
+            if value is None:
+                value = _from_formula(self, name, lambda s: equations.initial_values(s)[field])
+            return value
+        value = getattr(parts(self)[owner], field)
+        if value is None:
+            value = _from_formula(self, name, lambda s: getattr(resolved(s.model), field))
+        return value if index is None else value[..., index]
 
     __iter__ = None  # or Python would iterate by calling __getitem__ with 0, 1, 2, ...
 
@@ -82,9 +113,23 @@ class Scenario(Assembly):
 
     @property
     def parameters(self) -> dict[str, jax.Array]:
-        """Every parameter's value, by name, the derived ones among them."""
-        current = parts(self, derive=True).items()
-        return {qualified(o, n): getattr(p, n) for o, p in current for n in declarations(type(p))}
+        """Every parameter's value, by name, the derived ones among them except in a gradient."""
+        values = {
+            qualified(owner, field): getattr(part, field)
+            for owner, part in parts(self).items()
+            for field in declarations(type(part))
+        }
+        missing = [name for name, value in values.items() if value is None]
+        if not missing:
+            return values
+        if _is_known_false(lookalikes.holds_values(self)):
+            return lookalikes.Derivatives({n: x for n, x in values.items() if x is not None})
+
+        def derive(scenario: Scenario) -> dict[str, jax.Array]:
+            model = resolved(scenario.model)
+            return {name: getattr(model, name) for name in missing}
+
+        return values | _from_formula(self, missing[0], derive)
 
     @property
     def observables(self) -> tuple[str, ...]:
@@ -97,6 +142,7 @@ class Scenario(Assembly):
         `None` restores the formula of a derived parameter, or a state's usual initial value.
         One number given for a list sets every entry.
         """
+        require_float64()
         expect(values, Mapping, 'replace takes a dict, such as {"nu": 0.6}')
         current, initial = parts(self), dict(self._initial)
         changed: dict[str, list[str]] = {}
@@ -110,23 +156,37 @@ class Scenario(Assembly):
                 leaf = _new_leaf(current[owner], name, field, index, value)
                 current[owner] = assigned(current[owner], {field: leaf})
                 changed.setdefault(owner, []).append(field)
-        for owner, fields in changed.items():
-            check(current[owner], fields, qualified(owner, ""))
+        for owner, names in changed.items():
+            check(current[owner], names, qualified(owner, ""))
         model, *others = current.values()
-        return assigned(
-            self, {"model": model, "_interventions": tuple(others), "_initial": initial}
-        )
+        fields = {"model": model, "_interventions": tuple(others), "_initial": initial}
+        result = assigned(self, fields)
+        if self in _USABLE:
+            _USABLE.add(result)
+        if changed.keys() - {MODEL}:
+            _warn_of_new_early_events(self, result, changed)
+        return result
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a TOML file that `load` and the command line read."""
         from bonejax.io.scenario_file import save_scenario  # noqa: PLC0415 - files sit above core
 
+        lookalikes.require_one_scenario(self)
         save_scenario(self, path)
 
 
 def as_scenario(subject: Scenario | Model) -> Scenario:
-    """A scenario, or a bare model as one."""
-    return subject if isinstance(subject, Scenario) else Scenario(subject)
+    """A scenario, or a bare model as one, fit to be traced. Every verb starts here."""
+    require_float64()
+    if subject in _USABLE:
+        return subject  # type: ignore[return-value]
+    scenario = subject if isinstance(subject, Scenario) else Scenario(subject)
+    if subject in CONSTRUCTED and not undeclared_fields(type(subject)):
+        return scenario  # a bare model, whose constructor has checked every leaf
+    lookalikes.require_one_scenario(scenario)
+    scenario = widened(traceable(scenario))
+    _USABLE.add(scenario)
+    return scenario
 
 
 def prepared(scenario: Scenario) -> Scenario:
@@ -134,6 +194,51 @@ def prepared(scenario: Scenario) -> Scenario:
     if not layout(scenario).settles:
         return scenario
     return assigned(scenario, {"model": resolved(scenario.model)})
+
+
+def _warn_of_new_early_events(old: Scenario, new: Scenario, changed: Collection[str]) -> None:
+    if not _is_one_scenario(old):
+        return
+    for name, intervention in new.interventions.items():
+        if name in changed:
+            warn_if_before_day_0(name, intervention, previous=old.interventions[name])
+
+
+def _is_one_scenario(scenario: Scenario) -> bool:
+    """Whether its parts' methods can be run: it is no gradient, stack or filtered scenario."""
+    if scenario in _USABLE:
+        return True
+    try:
+        lookalikes.require_one_scenario(scenario)
+    except InputError:
+        return False
+    return True
+
+
+def _from_formula(scenario: Scenario, name: str, formula: Callable[[Scenario], Any]) -> Any:
+    """What a formula gives for a scenario. Run on a gradient's entries, it would give nonsense."""
+    require_float64()
+    holds_values = lookalikes.holds_values(scenario)
+    if _is_known_false(holds_values):
+        raise lookalikes.no_derivative(name)
+    lookalikes.require_every_parameter(scenario)
+    result = lookalikes.for_each_scenario(formula, scenario)
+    if not is_traced(holds_values):
+        return result
+    return jax.tree.map(lambda value: jnp.where(holds_values, value, jnp.nan), result)
+
+
+def _is_known_false(condition: Any) -> bool:
+    return not is_traced(condition) and not condition
+
+
+def _derivative_in_initial_value(gradient: Scenario, name: str) -> jax.Array:
+    """A gradient's entry, found without its equations, which may have been filtered away."""
+    state = name.removeprefix(INITIAL)
+    given = [full for full, value in gradient._initial.items() if value is not None]
+    if not any(state in (full, full.rpartition(".")[2]) for full in given):
+        raise lookalikes.no_derivative(name)
+    return gradient._initial[resolve(state, given, "state")]
 
 
 def _new_leaf(part: Any, name: str, field: str, index: int | None, value: Any) -> jax.Array | None:

@@ -19,7 +19,8 @@ def is_valid(scenario: Scenario) -> jax.Array:
     """Whether every value is in its range. This is how traced values are checked."""
     signed = layout(scenario).signed
     starts = (jnp.isfinite(x) & (signed(name) | (x >= 0)) for name, x in scenario._initial.items())
-    return every([*map(in_range, parts(scenario).values()), *starts])
+    is_no_gradient = jnp.not_equal(scenario._marker, 0)
+    return every([*map(in_range, parts(scenario).values()), *starts, is_no_gradient])
 
 
 def check_values(scenario: Scenario) -> None:

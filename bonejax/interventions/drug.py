@@ -22,6 +22,7 @@ class Drug(Intervention):
     stop: dataclasses.InitVar[float | None] = None
 
     _amounts: ClassVar[str]  # the name of the field that holds them
+    _refuses_early_doses: ClassVar[bool] = True  # by the range of `days`
 
     def __post_init__(self, start: Any, stop: Any) -> None:
         name, listed = type(self).__name__, not (isinstance(self.days, tuple) and not self.days)

@@ -24,6 +24,23 @@ def test_a_solve_can_be_evaluated_while_another_function_is_traced():
     assert relative(2.0) == pytest.approx(np.e, rel=2e-6)
 
 
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda scenario: Decay(k=0.123456789),
+        lambda scenario: bj.Scenario(scenario.model),
+        lambda scenario: scenario.replace({"k": 0.123456789}),
+        lambda scenario: scenario["initial.x"],
+        jax.jit(lambda scenario: bj.simulate(scenario, 2.0)["x"]),
+    ],
+)
+def test_nothing_is_built_or_rounded_while_float64_is_off(use):
+    scenario = bj.Scenario(Decay())
+    with jax.enable_x64(False), pytest.raises(bj.InputError, match="needs float64"):
+        use(scenario)
+    assert float(Decay(k=0.123456789).k) == 0.123456789
+
+
 CLEARED = """
 import jax, bonejax as bj
 from tests.common import Decay
