@@ -1,5 +1,6 @@
 """The solver's settings, checked and put in the form that compiled code takes."""
 
+import contextvars
 import functools
 import math
 import numbers
@@ -19,6 +20,8 @@ from bonejax.numerics.integrator.system import System
 RTOL = 5e-7
 # The usual step limit is a base, and more for each event and for each row of a table of inputs.
 _BASE_STEPS, _STEPS_PER_EVENT, _STEPS_PER_ROW, _MOST_STEPS = 50_000, 2_000, 200, 10**8
+# Sensitivities measure the solver's error by scaling the tolerances inside a user's output.
+TOLERANCE_FACTOR = contextvars.ContextVar("tolerance_factor", default=1.0)
 
 
 class Method(NamedTuple):
@@ -61,6 +64,9 @@ def settings(
     if max_steps is not None:
         need = "a whole number from 1 to 1e8"
         _require("max_steps", max_steps, need, lambda x: 1 <= x <= 1e8 and x % 1 == 0)
+    if (factor := TOLERANCE_FACTOR.get()) != 1:
+        rtol = max(factor * rtol, 1e-14)
+        atol = None if atol is None else factor * atol
     return _settings(method, rtol, atol, max_steps and int(max_steps), max_step)
 
 
