@@ -14,8 +14,9 @@ from bonejax.analysis.sampling import unit_sample
 from bonejax.core.model import Model
 from bonejax.core.scenario import Scenario
 from bonejax.io.files import PathLike
-from bonejax.sensitivity.estimates import half_width, is_constant
+from bonejax.sensitivity.estimates import half_width, warn_if_constant
 from bonejax.sensitivity.jacobians import differentiate
+from bonejax.sensitivity.noise import Effects
 from bonejax.sensitivity.results import stacked
 from bonejax.sensitivity.study import Study
 
@@ -41,7 +42,8 @@ def dgsm(
     Returns:
         Over `parameter`, `dgsm`, the mean squared derivative for the whole of a range, and
         `ST_bound`, which is `dgsm / (π² variance)`, with its half interval `ST_bound_conf`.
-        Also the output's `variance`. Where it is `constant`, the bounds are NaN.
+        Also the output's `variance`. Where it varies only by numerical error it is `constant`, and
+        the bounds are NaN. A derivative that is only such error is zero.
 
     >>> def total(s):
     ...     return 2 * s["D_OPG"] + s["D_PTH"]
@@ -64,12 +66,34 @@ def dgsm(
     unit = unit_sample("sobol", n, len(study.ranges), seed)
     result = study.sample(with_slopes, unit)
     labels = labels_of(output, study.scenario)
-    pairs = zip(labels.variables.items(), result.data_vars.values(), strict=True)
-    named = {name: xr.DataArray(x.values, dims=(POINT, "row", *v.dims)) for (name, v), x in pairs}
-    rows = stacked(named).transpose(POINT, "row", ...).assign_coords(labels.coords)
+
+    def labelled(sample: xr.Dataset) -> xr.DataArray:
+        pairs = zip(labels.variables.items(), sample.data_vars.values(), strict=True)
+        named = {k: xr.DataArray(x.values, dims=(POINT, "row", *v.dims)) for (k, v), x in pairs}
+        return stacked(named).transpose(POINT, "row", ...).assign_coords(labels.coords)
+
+    rows = labelled(result)
     like = rows.isel(row=0)
-    squares = (rows.values[:, 1:].T * Box.of(study.ranges.values()).slopes(unit).T).T ** 2
-    constant, variance = is_constant(like.values), like.values.var(axis=0)
+
+    def per_range(values: np.ndarray, points: np.ndarray) -> np.ndarray:
+        # A derivative for the whole of a range can be compared with the output itself.
+        widths = Box.of(study.ranges.values()).slopes(points)
+        return (values.T * np.column_stack([np.ones(len(points)), widths]).T).T
+
+    values, every_row = per_range(rows.values, unit), np.arange(len(unit))
+    slopes = [Effects(every_row[:, None], j) for j in range(len(study.ranges))]
+    noise = study.find_noise(
+        with_slopes,
+        unit,
+        values,
+        [Effects.among(every_row), *slopes],
+        lambda sample, points: per_range(labelled(sample).values, points),
+    )
+    constant, has_no_effect = noise[0], noise[1:]
+    warn_if_constant(constant)
+
+    squares = np.where(has_no_effect, 0.0, values[:, 1:]) ** 2
+    variance = like.values.var(axis=0)
     usable = np.where(constant, np.nan, variance)
     terms = squares / (np.pi**2 * usable)
     spread = (like.values - like.values.mean(axis=0)) ** 2 / usable

@@ -1,6 +1,6 @@
 """Derivatives and elasticities at one point."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -18,11 +18,20 @@ from bonejax.io.datasets import destination, provenance
 from bonejax.io.files import PathLike
 from bonejax.sensitivity.holding import held
 from bonejax.sensitivity.jacobians import differentiate
+from bonejax.sensitivity.noise import (
+    TOLERANCE_FACTORS,
+    is_noise,
+    numerical_error,
+    with_scaled_tolerances,
+)
 from bonejax.sensitivity.results import PARAMETER, saved, stacked
 from bonejax.status import Status
 
 # An output this much smaller than its response to a parameter is zero but for rounding.
 _ZERO = 1e-10
+# Relative changes of every value, each of some thousand units in the last place. Rounding takes
+# few distinct values, so it takes several repeats to be sure of seeing it.
+_NUDGES = 1e-13 * np.sqrt([2, 3, 5, 7, 11, 13])
 _apply = jax.jit(Traced.__call__, static_argnums=0)
 
 
@@ -32,6 +41,16 @@ class _Entry(NamedTuple):
     whole: str
     place: tuple[int, ...]
     value: Any
+
+
+class _Derivatives(NamedTuple):
+    """For each array of an output: its value, and its derivative in each of some parameters."""
+
+    arrays: list[np.ndarray]
+    slopes: list[list[np.ndarray]]
+
+
+_Solve = Callable[[Scenario], tuple[_Derivatives, Status]]
 
 
 def elasticities(
@@ -56,7 +75,8 @@ def elasticities(
     Returns:
         `elasticity` and `derivative` over `parameter`, then `output` if there are several, then
         the output's own dimensions; and the output's `value`. Where the output or the parameter
-        is zero, `defined` is false and the elasticity is NaN.
+        is zero, `defined` is false and the elasticity is NaN. An output that is only numerical
+        error counts as zero, and a derivative that is only such error is given as zero.
 
     >>> def lifetime(s):
     ...     return 1 / s["A_OBa"]
@@ -71,19 +91,21 @@ def elasticities(
     wholes, slopes = dict.fromkeys(entry.whole for entry in entries.values()), dict[str, Any]()
     for names in ([n for n in wholes if n not in formulas], [n for n in wholes if n in formulas]):
         if names:
-            arrays, columns, labels = _derivatives(output, scenario, names)
-            slopes |= {name: [each[j] for each in columns] for j, name in enumerate(names)}
+            found, is_zero, labels = _derivatives(output, scenario, names)
+            slopes |= {name: [each[j] for each in found.slopes] for j, name in enumerate(names)}
 
-    values, derivatives = {}, {}
+    values, zeros, derivatives = {}, {}, {}
     for k, (name, variable) in enumerate(labels.variables.items()):
         rows = [slopes[entry.whole][k][..., *entry.place] for entry in entries.values()]
-        values[name] = xr.DataArray(arrays[k], dims=variable.dims)
+        values[name] = xr.DataArray(found.arrays[k], dims=variable.dims)
+        zeros[name] = xr.DataArray(is_zero[k], dims=variable.dims)
         derivatives[name] = xr.DataArray(np.stack(rows), dims=(PARAMETER, *variable.dims))
     value, slope = stacked(values), stacked(derivatives).transpose(PARAMETER, ...)
 
     at = xr.DataArray([entry.value for entry in entries.values()], dims=PARAMETER)
     response = slope * at.where(np.isfinite(at), 0)
-    defined = (at != 0) & np.isfinite(at) & (abs(value) > _ZERO * abs(response).max(PARAMETER))
+    is_nonzero = ~stacked(zeros) & (abs(value) > _ZERO * abs(response).max(PARAMETER))
+    defined = (at != 0) & np.isfinite(at) & is_nonzero
     elasticity = (response / value.where(value != 0)).where(defined)
     result = xr.Dataset(
         {"elasticity": elasticity, "derivative": slope, "defined": defined, "value": value},
@@ -111,14 +133,79 @@ def _entries(scenario: Scenario, parameters: Any) -> dict[str, _Entry]:
     return entries
 
 
-def _derivatives(output: Output, scenario: Scenario, names: list[str]) -> tuple[Any, Any, Labels]:
+def _derivatives(
+    output: Output, scenario: Scenario, names: list[str]
+) -> tuple[_Derivatives, list[np.ndarray], Labels]:
+    """The derivatives with their noise set to zero, where the output is noise, and its labels."""
+    solve, labels = _solver(output, scenario, names)
+    found, status = solve(scenario)
+    if status:
+        output(scenario)  # with plain values, a failed solve raises and names its cause
+        raise SolveError(f"The output cannot be differentiated: {status.message}.", status)
+
+    retuned = _at_other_tolerances(output, scenario, names)
+    nudged = _at_nudged_values(solve, scenario)
+    is_zero, slopes = [], []
+    for k, array in enumerate(found.arrays):
+        size = np.abs(array)
+        error = numerical_error(array, retuned.arrays[k], nudged.arrays[k], size)
+        is_zero.append(is_noise(size, error))
+        each = zip(names, found.slopes[k], retuned.slopes[k], nudged.slopes[k], strict=True)
+        slopes.append([_without_noise(size, scenario[name], *repeats) for name, *repeats in each])
+    return found._replace(slopes=slopes), is_zero, labels
+
+
+def _solver(output: Output, scenario: Scenario, names: list[str]) -> tuple[_Solve, Labels]:
+    """A function that differentiates the output in any like scenario. A failure gives NaN."""
+
     def work(scenario: Scenario) -> tuple[Any, Labels]:
         *results, labels = differentiate(output, scenario, names)
         return results, labels
 
     function, constants, labels = trace_labelled(work, scenario)
-    arrays, slopes, code = jax.device_get(_apply(function, constants, scenario))
-    if status := Status(int(code)):
-        output(scenario)  # with plain values, a failed solve raises and names its cause
-        raise SolveError(f"The output cannot be differentiated: {status.message}.", status)
-    return arrays, slopes, labels
+
+    def solve(scenario: Scenario) -> tuple[_Derivatives, Status]:
+        arrays, slopes, code = jax.device_get(_apply(function, constants, scenario))
+        found = jax.tree.map(lambda x: np.where(code, np.nan, x), _Derivatives(arrays, slopes))
+        return found, Status(int(code))
+
+    return solve, labels
+
+
+def _at_other_tolerances(output: Output, scenario: Scenario, names: list[str]) -> _Derivatives:
+    for factor in TOLERANCE_FACTORS:
+        solve, _ = _solver(with_scaled_tolerances(output, scenario, factor), scenario, names)
+        found, status = solve(scenario)
+        if not status:
+            break
+    return found
+
+
+def _at_nudged_values(solve: _Solve, scenario: Scenario) -> _Derivatives:
+    """The derivatives after each nudge, along a new first axis."""
+    for direction in (-1, 1):  # a parameter that lies on its bound bars one of them
+        solved = [solve(_scaled(scenario, 1 + direction * nudge)) for nudge in _NUDGES]
+        if any(status is Status.SUCCESS for _, status in solved):
+            break
+    return jax.tree.map(lambda *each: np.stack(each), *(found for found, _ in solved))
+
+
+def _scaled(scenario: Scenario, factor: float) -> Scenario:
+    """Every value times one factor, which keeps their signs and their order."""
+
+    def scaled(leaf: jax.Array) -> jax.Array:
+        return jax.device_put(factor * np.asarray(leaf)) if leaf.dtype == float else leaf
+
+    return jax.tree.map(scaled, scenario)
+
+
+def _without_noise(
+    output_size: np.ndarray, parameter: Any, slope: np.ndarray, retuned: Any, nudged: Any
+) -> np.ndarray:
+    """A derivative in one parameter or list, with zero wherever it is only numerical error."""
+    # Derivatives are judged in the output's own unit, as its response to a relative change.
+    size = np.abs(np.asarray(parameter))
+    scale = np.where((size > 0) & (size < np.inf), size, 1.0)
+    output_size = output_size.reshape(output_size.shape + (1,) * size.ndim)
+    error = numerical_error(scale * slope, scale * retuned, scale * nudged, output_size)
+    return np.where(is_noise(scale * np.abs(slope), error), 0.0, slope)

@@ -6,6 +6,7 @@ from typing import Any
 
 import xarray as xr
 
+from bonejax.analysis.outputs import Output, name_of
 from bonejax.io.datasets import save_dataset
 
 PARAMETER = "parameter"
@@ -17,6 +18,12 @@ MEASURES = {
     "mu_star": "mean size of effect",
     "ST_bound": "bound on the total index",
 }
+
+
+def named_like(output: Output, wrapper: Output) -> Output:
+    """A function that wraps an output, named so that its results are labelled as the output's."""
+    wrapper.__name__ = name_of(output)
+    return wrapper
 
 
 def stacked(variables: Mapping[Any, xr.DataArray]) -> xr.DataArray:

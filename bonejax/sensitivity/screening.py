@@ -7,15 +7,14 @@ import xarray as xr
 
 from bonejax.analysis import machine
 from bonejax.analysis.arguments import whole
-from bonejax.analysis.design import POINT
 from bonejax.analysis.outputs import Output
 from bonejax.analysis.running import Running
 from bonejax.core.model import Model
 from bonejax.core.scenario import Scenario
 from bonejax.io.files import PathLike
-from bonejax.sensitivity.estimates import half_width, is_constant
-from bonejax.sensitivity.results import stacked
-from bonejax.sensitivity.study import Study
+from bonejax.sensitivity.estimates import half_width, warn_if_constant
+from bonejax.sensitivity.noise import Effects
+from bonejax.sensitivity.study import Study, as_array
 
 _LEVELS = 4
 
@@ -41,7 +40,8 @@ def morris(
     Returns:
         Over `parameter`, the mean effect `mu`, its mean size `mu_star` with the half interval
         `mu_star_conf`, and its standard deviation `sigma`, which shows curvature or interaction.
-        An effect is the output's change for the whole of a range. Also whether it is `constant`.
+        An effect is the output's change for the whole of a range. One that is only numerical error
+        is zero. An output that varies only by such error is `constant`.
 
     >>> def total(s):
     ...     return 2 * s["D_OPG"] - s["D_PTH"]
@@ -59,14 +59,24 @@ def morris(
     levels = start[:, None] + moves[:, None] * (turns[:, None] < np.arange(p + 1)[:, None])
     unit = levels.reshape(-1, p) / (_LEVELS - 1)
     result = study.sample(output, unit)
-    like = stacked(result.data_vars).transpose(POINT, ...)
+    like = as_array(result)
+
+    rows_before = (p + 1) * np.arange(n)[:, None] + turns
+    groups = [Effects.between(rows, rows + 1) for rows in rows_before.T]
+    all_rows = Effects.among(np.arange(len(unit)))
+    noise = study.find_noise(output, unit, like.values[:, None], [all_rows, *groups])
+    constant = noise[0]
+    has_no_effect = noise[1:] | constant
+    warn_if_constant(constant)
+
     changes = np.diff(like.values.reshape(n, p + 1, *like.shape[1:]), axis=1)
     effects = (changes[np.arange(n)[:, None], turns].T * (_LEVELS - 1) / moves.T).T
+    effects = np.where(has_no_effect, 0.0, effects)
     arrays = {
         "mu": effects.mean(axis=0),
         "mu_star": np.abs(effects).mean(axis=0),
         "mu_star_conf": half_width(np.abs(effects), level),
         "sigma": effects.std(axis=0, ddof=1),
-        "constant": is_constant(like.values),
+        "constant": constant,
     }
     return study.result(arrays, like, result.attrs | {"n": n})

@@ -1,6 +1,6 @@
 """What the global verbs share: their arguments, the sweep of their design, and its labels."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,8 +14,18 @@ from bonejax.analysis.sampling import as_points, parse_ranges
 from bonejax.errors import InputError, SolveError
 from bonejax.io.datasets import destination
 from bonejax.sensitivity.holding import held
-from bonejax.sensitivity.results import PARAMETER, saved
+from bonejax.sensitivity.noise import Effects, noise_in_design, with_scaled_tolerances
+from bonejax.sensitivity.results import PARAMETER, saved, stacked
 from bonejax.status import Status
+
+
+def as_array(sample: xr.Dataset) -> xr.DataArray:
+    """A sampled output as one array, with a row for each point."""
+    return stacked(sample.data_vars).transpose(POINT, ...)
+
+
+def _without_slopes(sample: xr.Dataset, _points: np.ndarray) -> np.ndarray:
+    return as_array(sample).values[:, None]
 
 
 class Study:
@@ -39,12 +49,31 @@ class Study:
 
     def sample(self, output: Output, unit: np.ndarray) -> xr.Dataset:
         """The output at rows of the unit box. Leaving a failure out would bias, so it raises."""
-        points = Design({POINT: as_points(self.ranges, unit)})
-        remedy = "Use a smaller n, or keep fewer observables and times."
-        result, counts = run_sweep(output, self.scenario, points, None, self.running, remedy)
+        result, counts = self._sweep(output, unit, self.running)
         if counts[1:].any():
             raise self._refusal(result, unit, counts)
         return result.drop_vars(["status", *self.ranges])
+
+    def find_noise(
+        self,
+        output: Output,
+        unit: np.ndarray,
+        values: np.ndarray,
+        groups: Sequence[Effects],
+        arrange: Callable[[xr.Dataset, np.ndarray], np.ndarray] = _without_slopes,
+    ) -> np.ndarray:
+        """Which groups of effects in a sample are only numerical error, for each entry.
+
+        `arrange` turns a sample and its points into `values`, laid out as `Effects` reads them.
+        """
+        quietly = self.running._replace(progress=False)
+
+        def solve(points: np.ndarray, factor: float) -> np.ndarray:
+            retuned = with_scaled_tolerances(output, self.scenario, factor)
+            result, _ = self._sweep(retuned, points, quietly)
+            return arrange(result.drop_vars(["status", *self.ranges]), points)
+
+        return noise_in_design(solve, unit, values, groups)
 
     def result(self, arrays: Mapping[str, Any], like: xr.DataArray, attrs: Any) -> xr.Dataset:
         """A dataset of arrays, each with up to two axes of parameters and then the output's own."""
@@ -59,6 +88,13 @@ class Study:
         if "partner" in result.dims:
             result = result.assign_coords(partner=names)
         return saved(result, self.out)
+
+    def _sweep(
+        self, output: Output, unit: np.ndarray, running: Running
+    ) -> tuple[xr.Dataset, np.ndarray]:
+        points = Design({POINT: as_points(self.ranges, unit)})
+        remedy = "Use a smaller n, or keep fewer observables and times."
+        return run_sweep(output, self.scenario, points, None, running, remedy)
 
     def _refusal(self, result: xr.Dataset, unit: np.ndarray, counts: np.ndarray) -> Exception:
         failed, status = result["status"].values != 0, Status(int(np.argmax(counts[1:])) + 1)

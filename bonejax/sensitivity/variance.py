@@ -6,16 +6,15 @@ import numpy as np
 import xarray as xr
 
 from bonejax.analysis import machine
-from bonejax.analysis.design import POINT
 from bonejax.analysis.outputs import Output
 from bonejax.analysis.running import Running
 from bonejax.analysis.sampling import unit_sample
 from bonejax.core.model import Model
 from bonejax.core.scenario import Scenario
 from bonejax.io.files import PathLike
-from bonejax.sensitivity.estimates import half_width, is_constant
-from bonejax.sensitivity.results import stacked
-from bonejax.sensitivity.study import Study
+from bonejax.sensitivity.estimates import half_width, warn_if_constant
+from bonejax.sensitivity.noise import Effects
+from bonejax.sensitivity.study import Study, as_array
 
 
 def sobol(
@@ -51,7 +50,8 @@ def sobol(
     Returns:
         The first-order index `S1` and the total index `ST` over `parameter`, any `S2` over
         `parameter` and `partner`, and each one's half interval, as `S1_conf`. Also the output's
-        `mean` and `variance`. Where it is `constant`, the indices are NaN.
+        `mean` and `variance`. Where it varies only by numerical error it is `constant`, and the
+        indices are NaN. Those of a parameter whose effect is only such error are zero.
 
     >>> def total(s):
     ...     return 2 * s["D_OPG"] + s["D_PTH"]
@@ -70,11 +70,23 @@ def sobol(
     machine.require_memory(24 * a.size * len(from_b), "The design", "Use a smaller n.")
     unit = np.where(from_b, b[:, None], a[:, None]).reshape(-1, p)
     result = study.sample(output, unit)
-    like = stacked(result.data_vars).transpose(POINT, ...)
+    like = as_array(result)
+
+    rows = np.arange(len(unit)).reshape(len(a), len(from_b))
+    swapped = [Effects.between(rows[:, 0], rows[:, 2 + j]) for j in range(p)]
+    groups = [Effects.among(rows[:, :2].ravel()), *swapped]
+    noise = study.find_noise(output, unit, like.values[:, None], groups)
+    constant, has_no_effect = noise[0], noise[1:]
+    warn_if_constant(constant)
+
     f = like.values.reshape(len(a), len(from_b), *like.shape[1:])
     base = f[:, :2].reshape(-1, *like.shape[1:])
-    constant, mean, variance = is_constant(base), base.mean(axis=0), base.var(axis=0)
+    mean, variance = base.mean(axis=0), base.var(axis=0)
     standard = (f - mean) / np.sqrt(np.where(constant, np.nan, variance))
+    # Swapping a parameter that has no effect leaves the output as it was at A, or at B.
+    np.copyto(standard[:, 2 : 2 + p], standard[:, :1], where=has_no_effect)
+    if second_order:
+        np.copyto(standard[:, 2 + p :], standard[:, 1:2], where=has_no_effect)
     arrays = _indices(standard, p, level) | {"mean": mean, "variance": variance}
     arrays["constant"] = constant
     return study.result(arrays, like, result.attrs | {"n": len(a)})
