@@ -1,13 +1,22 @@
-"""Ranges of parameters, and the unit box that fits and samplers work in."""
+"""Ranges of parameters, and the unit box that fits and samplers work in.
+
+A range gives one number at a time, but a parameter may be a list, as a schedule's doses are. Under
+a factor, that number is the list's mean and the entries keep their proportions. Otherwise it is
+given to every entry. The two agree for a list whose entries are all the same.
+"""
 
 import numbers
-from collections.abc import Iterable
+import warnings
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from bonejax.analysis.arguments import scaled_pair
 from bonejax.core.declaration import Declaration
+from bonejax.core.names import canonical
+from bonejax.core.scenario import Scenario
 from bonejax.errors import InputError
 
 
@@ -17,6 +26,7 @@ class Range(NamedTuple):
     low: float
     high: float
     log: bool = False
+    scales_list: bool = False  # whether it is the range of an uneven list's mean
 
 
 def parse_range(name: str, given: Any, current: float, log_from: float = np.inf) -> Range:
@@ -24,7 +34,7 @@ def parse_range(name: str, given: Any, current: float, log_from: float = np.inf)
 
     Without a word, the scale is logarithmic if `high` is at least `log_from` times `low`.
     """
-    if isinstance(given, numbers.Real) and not isinstance(given, bool):
+    if _is_factor(given):
         if not (1 < float(given) < np.inf and 0 < current < np.inf):
             raise InputError(
                 f"A factor of {given} around {name} = {current:g} is no range. The factor must be "
@@ -45,11 +55,66 @@ def parse_range(name: str, given: Any, current: float, log_from: float = np.inf)
     return Range(low, high, low > 0 and high >= log_from * low if log is None else log)
 
 
-def check_allowed(name: str, span: Range, declared: Declaration) -> None:
-    """Refuse a range that reaches beyond the parameter's own fixed limits."""
+def _is_factor(given: Any) -> bool:
+    return isinstance(given, numbers.Real) and not isinstance(given, bool)
+
+
+def _is_uneven(value: Any) -> bool:
+    entries = np.ravel(value)
+    return bool(np.any(entries != entries[:1]))
+
+
+def scales_list(given: Any, value: Any) -> bool:
+    """Whether a range, as it was given, scales a parameter that has this value."""
+    return _is_factor(given) and _is_uneven(value)
+
+
+def scaled_names(ranges: Mapping[str, Range]) -> tuple[str, ...]:
+    """The names whose values are the means of lists."""
+    return tuple(name for name, span in ranges.items() if span.scales_list)
+
+
+def proportions(entries: Any) -> Any:
+    """A list over its mean. One with no positive mean, such as a placebo's doses, is made even."""
+    mean = jnp.mean(entries)
+    return jnp.where(mean > 0, entries / jnp.where(mean > 0, mean, 1.0), 1.0)
+
+
+def with_values(scenario: Scenario, values: Mapping[str, Any], scaled: Collection[str]) -> Scenario:
+    """As `scenario.replace`, but each list in `scaled` is scaled to have its value as its mean."""
+    lists = {name: values[name] * proportions(scenario[name]) for name in values if name in scaled}
+    return scenario.replace({**values, **lists})
+
+
+def describe_scaled(names: Iterable[str]) -> str:
+    """What a result's values of scaled lists mean, in words."""
+    return " ".join(
+        f"{name} is the mean of its list, whose entries keep their proportions." for name in names
+    )
+
+
+def warn_if_flattened(scenario: Scenario, names: Iterable[str], stacklevel: int) -> None:
+    """Warn of each uneven list that these names would make even. `stacklevel` is the caller's."""
+    spellings = {canonical(scenario, name): name for name in names}
+    for full, name in spellings.items():
+        entries = np.asarray(scenario[full]) if scenario[full].ndim else ()
+        set_singly = all(f"{full}[{i}]" in spellings for i in range(len(entries)))
+        if _is_uneven(entries) and not set_singly:
+            warnings.warn(
+                f"{name} is a list from {min(entries):g} to {max(entries):g}, and all its entries "
+                "are being set to one number. To scale the list, give a factor as its range. To "
+                f"vary one entry, name it, as {name}[0].",
+                RuntimeWarning,
+                stacklevel=stacklevel + 1,
+            )
+
+
+def check_allowed(name: str, span: Range, declared: Declaration, value: Any = 1.0) -> None:
+    """Refuse a range that takes a parameter, or any entry of a list, beyond its fixed limits."""
+    ends = np.outer(span[:2], proportions(value) if span.scales_list else 1.0)
     for rule in declared.rules:
         fixed = not isinstance(rule.bound, str)
-        if fixed and not all(rule.holds(end, rule.bound) or end == rule.bound for end in span[:2]):
+        if fixed and not np.all(rule.holds(ends, rule.bound) | (ends == rule.bound)):
             raise InputError(
                 f"The range {span.low:g} to {span.high:g} of {name} is too wide: it must be "
                 f"{declared.allowed}. Narrow the range."
@@ -66,7 +131,8 @@ class Box(NamedTuple):
     @classmethod
     def of(cls, ranges: Iterable[Range]) -> "Box":
         """The box with these sides."""
-        return cls(*map(np.array, zip(*ranges, strict=True)))
+        sides = [(span.low, span.high, span.log) for span in ranges]
+        return cls(*map(np.array, zip(*sides, strict=True)))
 
     def values(self, unit: Any) -> Any:
         """The values at points of the unit box. Each end maps exactly to its bound."""

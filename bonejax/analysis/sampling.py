@@ -9,14 +9,14 @@ import numpy as np
 from bonejax.analysis.arguments import whole
 from bonejax.analysis.design import distinct
 from bonejax.analysis.machine import require_memory
-from bonejax.analysis.ranges import Box, Range, parse_range
+from bonejax.analysis.ranges import Box, Range, parse_range, scales_list
 from bonejax.core.names import derived
 from bonejax.core.scenario import Scenario
 from bonejax.errors import InputError, unknown
 
 
 def parse_ranges(scenario: Scenario, ranges: Any) -> dict[str, Range]:
-    """Each parameter's range. One factor stands for every positive one that is not derived."""
+    """Each parameter's range. One factor stands for every positive number that is not derived."""
     if isinstance(ranges, numbers.Real):
         values, formulas = scenario.parameters, derived(scenario)
         usable = (
@@ -28,7 +28,12 @@ def parse_ranges(scenario: Scenario, ranges: Any) -> dict[str, Range]:
             f'ranges takes a dict such as {{"nu": (0.1, 0.8)}}, or a factor, not {ranges!r:.60}.'
         )
     distinct(scenario, ranges)
-    return {n: parse_range(n, given, np.asarray(scenario[n]).mean()) for n, given in ranges.items()}
+    spans = {}
+    for name, given in ranges.items():
+        value = np.asarray(scenario[name])
+        span = parse_range(name, given, value.mean())
+        spans[name] = span._replace(scales_list=scales_list(given, value))
+    return spans
 
 
 def unit_sample(sampler: str, n: Any, width: int, seed: Any, least: int = 2) -> np.ndarray:
