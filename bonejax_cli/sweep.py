@@ -71,6 +71,8 @@ def sweep(
             chunk_size=chunk_size,
             progress=True,
         )
+    if "comment" in result.attrs:
+        printing.say(result.attrs["comment"])
     if out:
         printing.say(f"Wrote {out}")
     else:

@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 
 from bonejax.analysis.outputs import Labels, Output, evaluate
+from bonejax.analysis.ranges import with_values
 from bonejax.analysis.tracing import Traced, trace_labelled
 from bonejax.core.scenario import Scenario
 
@@ -26,12 +27,18 @@ class Batches:
     """`output(scenario.replace(...))` for rows of values, one column for each name."""
 
     def __init__(
-        self, output: Output, scenario: Scenario, names: Sequence[str], chunk_size: int | None
+        self,
+        output: Output,
+        scenario: Scenario,
+        names: Sequence[str],
+        chunk_size: int | None,
+        scaled: Sequence[str] = (),
     ) -> None:
-        self.recipe = (output, scenario, names, chunk_size)
+        self.recipe = (output, scenario, names, chunk_size, scaled)
+        self.scaled = scaled  # the lists whose columns are their means
 
         def point(scenario: Scenario, values: Sequence[jax.Array]) -> tuple[Any, Labels]:
-            changed = scenario.replace(dict(zip(names, values, strict=True)))
+            changed = with_values(scenario, dict(zip(names, values, strict=True)), scaled)
             arrays, status, labels = evaluate(output, changed)
             return [*(jnp.where(status == 0, array, jnp.nan) for array in arrays), status], labels
 

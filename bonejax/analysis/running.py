@@ -14,6 +14,7 @@ from bonejax.analysis.batches import Batches
 from bonejax.analysis.design import Block, Design, extent
 from bonejax.analysis.fingerprint import fingerprint
 from bonejax.analysis.outputs import Output, Variable
+from bonejax.analysis.ranges import describe_scaled
 from bonejax.analysis.stores import MemoryStore, Plan, ZarrStore
 from bonejax.analysis.workers import Workers
 from bonejax.core.scenario import Scenario
@@ -54,12 +55,14 @@ def run_sweep(
     out: files.PathLike | None,
     running: Running,
     remedy: str,
+    scaled: tuple[str, ...] = (),
 ) -> tuple[xr.Dataset, np.ndarray]:
     """The dataset, and how many points have each status. `remedy` is for one too large to hold."""
     path = None if out is None else files.require_file(out, datasets.SUFFIXES)
     executor, chunk_size, progress = running
     chunk_size = None if chunk_size is None else whole("chunk_size", chunk_size, 1, 2**22)
-    workers, batches = Workers(executor), Batches(output, scenario, points.names, chunk_size)
+    workers = Workers(executor)
+    batches = Batches(output, scenario, points.names, chunk_size, scaled)
     _require_room(points, batches, path, remedy)
     points = points.materialised()
     # Blocks are many enough to share out and to show progress, and large enough to be efficient.
@@ -100,6 +103,9 @@ def _plan(scenario: Scenario, points: Design, batches: Batches) -> Plan:
         )
     attrs = datasets.provenance(scenario) | labels.attrs
     frame = xr.Dataset(coords=points.coords(scenario) | labels.coords, attrs=attrs)
+    for name in batches.scaled:
+        frame[name].attrs["comment"] = describe_scaled([name])
+        frame.attrs["comment"] = describe_scaled(batches.scaled)
     return Plan(points, labels.variables | {"status": Variable((), (), STATUS_ATTRIBUTES)}, frame)
 
 

@@ -11,6 +11,7 @@ import xarray as xr
 from bonejax.analysis.arguments import whole
 from bonejax.analysis.design import Deferred, design
 from bonejax.analysis.outputs import Output
+from bonejax.analysis.ranges import scaled_names, warn_if_flattened
 from bonejax.analysis.running import Running, describe_failures, run_sweep
 from bonejax.analysis.sampling import as_points, parse_ranges, unit_sample
 from bonejax.core.model import Model
@@ -44,7 +45,8 @@ def sweep(
         points: Values by name, a DataFrame, or a table file. Its rows lie along the dimension
             `point`, which is crossed with any grid.
         ranges: In place of `points`, what to draw `n` of them from. By name, `(low, high)`,
-            `(low, high, "log")`, or a factor around the current value.
+            `(low, high, "log")`, or a factor around the current value. A factor scales a list,
+            and the value recorded is the list's mean.
         n: The number of points to draw.
         sampler: `"sobol"`, or `"lhs"` for a Latin hypercube.
         seed: The seed of the draws.
@@ -65,14 +67,17 @@ def sweep(
     scenario = as_scenario(scenario)
     if (ranges is None) != (n is None) or (ranges is not None and points is not None):
         raise InputError("To draw points, give both ranges and n, and leave out points.")
-    if ranges is not None:
-        points = _samples(parse_ranges(scenario, ranges), n, sampler, seed)
+    spans = {} if ranges is None else parse_ranges(scenario, ranges)
+    if spans:
+        points = _samples(spans, n, sampler, seed)
     elif isinstance(points, str | os.PathLike):
         points = read_points(points, scenario)
     running = Running(executor, chunk_size, progress)
     remedy = "Stream it to a .zarr store with out=, use fewer points, or keep less of each."
     chosen = design(scenario, grid, points)
-    result, counts = run_sweep(output, scenario, chosen, out, running, remedy)
+    scaled = scaled_names(spans)
+    warn_if_flattened(scenario, [name for name in chosen.names if name not in scaled], stacklevel=2)
+    result, counts = run_sweep(output, scenario, chosen, out, running, remedy, scaled)
     if counts[1:].any():
         warnings.warn(
             f"{describe_failures(counts)}. They are NaN; see status.", RuntimeWarning, stacklevel=2
