@@ -65,7 +65,7 @@ def _bands(
         # By position, since an observable may share its name with a parameter.
         return {f"curve {i}": result[name] for i, name in enumerate(observe)}
 
-    own = {u.name: values[:, i] for u, i in uses.items() if u[:2] == (condition, "")}
+    own = problem.points(condition, values)
     with warnings.catch_warnings():
         # A draw may break a rule between parameters, or fail. The band is of the others.
         warnings.simplefilter("ignore", RuntimeWarning)

@@ -7,12 +7,18 @@ import numpy as np
 import pandas as pd
 
 from bonejax.analysis.arguments import scaled_pair
-from bonejax.analysis.ranges import Range, check_allowed, parse_range
+from bonejax.analysis.ranges import (
+    Range,
+    check_allowed,
+    parse_range,
+    scales_list,
+    warn_if_flattened,
+)
 from bonejax.core.names import declaration
-from bonejax.core.scenario import as_scenario
+from bonejax.core.scenario import Scenario, as_scenario
 from bonejax.errors import InputError, unknown
 from bonejax.fitting.data import tabulate
-from bonejax.fitting.problem import READOUTS, Prior, Problem, uses_of
+from bonejax.fitting.problem import READOUTS, Prior, Problem, Use, uses_of
 
 # A range that spans this ratio is searched on a log scale.
 _DECADES = 100
@@ -37,13 +43,27 @@ def define(
         )
         ranges[name] = parse_range(name, given, current[-1], _DECADES)
         if not readout:
-            check_allowed(name, ranges[name], declaration(scenarios[condition], bare))
+            uses = uses_of(name, scenarios, table)
+            ranges[name] = _checked(name, given, ranges[name], uses, scenarios)
     beliefs = {name: _prior(name, given, ranges) for name, given in (priors or {}).items()}
     problem = Problem(scenarios, table, targets, ranges, beliefs, rtol)
     if idle := [name for i, name in enumerate(ranges) if i not in problem.uses().values()]:
         raise InputError(f"{idle[0]} sets nothing that another free name does not. Leave it out.")
     _check_noise(table, len(ranges))
     return problem, np.array(current)
+
+
+def _checked(
+    name: str, given: Any, span: Range, uses: list[Use], scenarios: Mapping[str, Scenario]
+) -> Range:
+    """A free parameter's range, once it is known to suit every condition's value."""
+    values = [scenarios[use.condition][use.name] for use in uses]
+    span = span._replace(scales_list=any(scales_list(given, value) for value in values))
+    for use, value in zip(uses, values, strict=True):
+        check_allowed(name, span, declaration(scenarios[use.condition], use.name), value)
+        if not span.scales_list:
+            warn_if_flattened(scenarios[use.condition], [use.name], stacklevel=4)
+    return span
 
 
 def _prior(name: str, given: Any, ranges: Mapping[str, Range]) -> Prior:

@@ -49,7 +49,8 @@ def fit(
         free: Each parameter's bounds, `(low, high)`. A range of a hundredfold or more is searched
             on a log scale, unless a third entry says `"log"` or `"linear"`. Besides a scenario's
             names, there are `treated:nu` for one condition, and `scale.CTX` and `offset.CTX`,
-            which map an observable to its measurements.
+            which map an observable to its measurements. One number is a factor around the current
+            value. It scales a list, whose mean is then the value that is fitted.
         noise: `"linear"` or `"log"`, for all observables or by name. On the log scale, a sigma is
             that of the natural logarithm. A sigma that is not given is estimated.
         priors: For a free parameter, `(mean, sd)` or `(median, sd, "log")`.

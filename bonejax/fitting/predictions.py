@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from bonejax.analysis.ranges import with_values
 from bonejax.core.scenario import Scenario
 from bonejax.fitting.problem import READOUTS, Problem
 from bonejax.fitting.target import Target
@@ -26,6 +27,7 @@ class _Job(NamedTuple):
 
     kind: str | int  # "run", "rest", or a target's position
     names: tuple[str, ...]  # of the free parameters
+    scaled: tuple[str, ...]  # those that are the means of lists
     observe: tuple[str, ...]
     in_turn: bool
 
@@ -48,7 +50,9 @@ class Predictions:
             for kind in np.unique(kinds[here]).tolist():
                 member = (scenario, list(own.values()), np.flatnonzero(here & (kinds == kind)))
                 kind = {-1: "run", -2: "rest"}.get(kind, kind)
-                groups[kind, tuple(own), structure, shape].append(member)
+                groups[kind, (tuple(own), problem.scaled(condition)), structure, shape].append(
+                    member
+                )
 
         # Like conditions observe the same, so that they have the same kernel.
         observed: dict[Any, set[str]] = defaultdict(set)
@@ -70,7 +74,7 @@ class Predictions:
                 filled += len(observe) * length
             lanes = list(zip(scenarios, (np.array(p, int) for p in positions), times, strict=True))
             inputs.append(jax.tree.map(lambda *x: np.stack(x), *lanes))
-            self.jobs.append(_Job(kind, names, tuple(observe), len(shapes[structure]) > 1))
+            self.jobs.append(_Job(kind, *names, tuple(observe), len(shapes[structure]) > 1))
 
         # A readout that is not fitted points past the free parameters, to its usual value.
         readouts = np.tile(len(problem.free) + np.arange(len(READOUTS))[:, None], len(kinds))
@@ -105,7 +109,7 @@ def _each_condition(
     def one(lane: Any) -> jax.Array:
         scenario, positions, times = lane
         changes = dict(zip(job.names, jnp.unstack(values[positions]), strict=True))
-        return jnp.asarray(solve(scenario.replace(changes), times), float)
+        return jnp.asarray(solve(with_values(scenario, changes, job.scaled), times), float)
 
     if len(lanes[1]) == 1:
         return one(jax.tree.map(lambda x: x[0], lanes)).ravel()

@@ -4,9 +4,10 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
-from bonejax.analysis.ranges import Box, Range
+from bonejax.analysis.ranges import Box, Range, proportions, with_values
 from bonejax.core.names import canonical
 from bonejax.core.scenario import Scenario
 from bonejax.errors import InputError, resolve, unknown
@@ -75,11 +76,29 @@ class Problem:
         """Each condition's scenario at some values of the free parameters."""
         uses = [(use, i) for use, i in self.uses().items() if not use.readout]
         return {
-            condition: scenario.replace(
-                {u.name: values[i] for u, i in uses if u.condition == condition}
+            condition: with_values(
+                scenario,
+                {u.name: values[i] for u, i in uses if u.condition == condition},
+                self.scaled(condition),
             )
             for condition, scenario in self.scenarios.items()
         }
+
+    def scaled(self, condition: str) -> tuple[str, ...]:
+        """The lists in a condition's scenario whose means are free parameters."""
+        spans, uses = list(self.free.values()), self.uses().items()
+        return tuple(u.name for u, i in uses if u.condition == condition and spans[i].scales_list)
+
+    def points(self, condition: str, values: np.ndarray) -> dict[str, np.ndarray]:
+        """Rows of free values as a sweep's points. A scaled list's entries follow its mean."""
+        columns, scaled = {}, self.scaled(condition)
+        for use, i in self.uses().items():
+            if use.condition == condition and not use.readout:
+                columns[use.name] = values[:, i]
+                if use.name in scaled:
+                    shares = np.asarray(proportions(self.scenarios[condition][use.name]))
+                    columns |= {f"{use.name}[{k}]": x * values[:, i] for k, x in enumerate(shares)}
+        return columns
 
 
 def uses_of(name: str, scenarios: Mapping[str, Scenario], table: pd.DataFrame) -> list[Use]:

@@ -162,10 +162,7 @@ class Fit:
             unit = refitted(
                 self._problem, self._best, sigma, unit, len(self.starts), seed, progress
             )
-        values, uses = self._problem.box.values(unit), self._problem.uses().items()
-        return pd.DataFrame(
-            {u.name: values[:, i] for u, i in uses if u.condition == condition and not u.readout}
-        )
+        return pd.DataFrame(self._problem.points(condition, self._problem.box.values(unit)))
 
     def save(self, path: PathLike) -> None:
         """Write a folder with `fit.json`, which `load` opens, the scenario and the residuals."""

@@ -46,7 +46,8 @@ def save_fit(fit: Fit, folder: files.PathLike) -> None:
             "scenarios": {name: scenario_text(each) for name, each in problem.scenarios.items()},
             "table": problem.table.to_dict("list"),
             "targets": [known_name(target.output) for target in problem.targets],
-            "free": problem.free,
+            # A range says that it scales a list only where it does, so other files are as before.
+            "free": {name: x if x.scales_list else x[:3] for name, x in problem.free.items()},
             "priors": problem.priors,
             "rtol": problem.rtol,
         },

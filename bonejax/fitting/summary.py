@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING
 
+from bonejax.analysis.ranges import describe_scaled, scaled_names
+
 if TYPE_CHECKING:
     from bonejax.fitting.result import Fit
 
@@ -15,6 +17,8 @@ def summary(fit: "Fit") -> str:
             "unidentifiable" if name in fit.unidentifiable else f"{fit.standard_errors[name]:.4g}"
         )
         lines.append(f"{name:{width}}  {value:12.6g}  {error:>14}")
+    if scaled := scaled_names(fit._problem.free):
+        lines.append(describe_scaled(scaled))
     starts = fit.starts
     reached = int((starts["objective"] < starts["objective"].min() + 0.01).sum())
     lines += [
