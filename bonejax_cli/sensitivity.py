@@ -73,6 +73,8 @@ def sensitivity(
             options |= {} if n is None else {"n": n}
             options |= {"second_order": True} if second_order else {}
         result = getattr(bj, method)(function, chosen, rebalance=rebalance, out=out, **options)
+    if "comment" in result.attrs:
+        printing.say(result.attrs["comment"])
     if out:
         printing.say(f"Wrote {out}")
     else:

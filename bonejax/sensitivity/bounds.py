@@ -8,7 +8,7 @@ import xarray as xr
 
 from bonejax.analysis.design import POINT
 from bonejax.analysis.outputs import Output, labels_of
-from bonejax.analysis.ranges import Box
+from bonejax.analysis.ranges import Box, proportions
 from bonejax.analysis.running import Running
 from bonejax.analysis.sampling import unit_sample
 from bonejax.core.model import Model
@@ -54,13 +54,17 @@ def dgsm(
     running = Running(executor, chunk_size, progress)
     study = Study(scenario, ranges, rebalance, seed, level, out, running)
 
+    # How far each entry of a list moves with the one number that is drawn for it.
+    weights = [proportions(study.scenario[x]) if x in study.scaled else 1.0 for x in study.ranges]
+
     def with_slopes(scenario: Scenario) -> Any:
         arrays, slopes, status, _ = differentiate(output, scenario, list(study.ranges))
-        # A list that is drawn as one number moves as one.
-        rows = (
-            jnp.stack([array, *(x.reshape(*array.shape, -1).sum(-1) for x in each)])
-            for array, each in zip(arrays, slopes, strict=True)
-        )
+        rows = []
+        for array, each in zip(arrays, slopes, strict=True):
+            weighted = [slope * weight for slope, weight in zip(each, weights, strict=True)]
+            rows.append(
+                jnp.stack([array, *(x.reshape(*array.shape, -1).sum(-1) for x in weighted)])
+            )
         return [jnp.where(status == 0, each, jnp.nan) for each in rows]
 
     unit = unit_sample("sobol", n, len(study.ranges), seed)

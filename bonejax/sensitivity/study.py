@@ -9,6 +9,7 @@ import xarray as xr
 from bonejax.analysis.arguments import check_level
 from bonejax.analysis.design import POINT, Design
 from bonejax.analysis.outputs import Output
+from bonejax.analysis.ranges import Box, scaled_names, warn_if_flattened
 from bonejax.analysis.running import Running, describe_failures, run_sweep
 from bonejax.analysis.sampling import as_points, parse_ranges
 from bonejax.errors import InputError, SolveError
@@ -44,6 +45,9 @@ class Study:
         check_level(level)
         self.scenario, self.running = held(scenario, rebalance), running
         self.ranges = parse_ranges(self.scenario, ranges)
+        self.scaled = scaled_names(self.ranges)
+        unscaled = [name for name in self.ranges if name not in self.scaled]
+        warn_if_flattened(self.scenario, unscaled, stacklevel=3)
         self.out = None if out is None else destination(out)
         self.attrs = {"seed": seed, "level": level, "rebalance": int(rebalance)}
 
@@ -82,8 +86,8 @@ class Study:
             name: ((*(PARAMETER, "partner")[: np.ndim(array) - own.ndim], *own.dims), array)
             for name, array in arrays.items()
         }
-        sides = zip(("low", "high", "log"), zip(*self.ranges.values(), strict=True), strict=True)
-        coords = {PARAMETER: names, **{side: (PARAMETER, list(x)) for side, x in sides}}
+        sides = Box.of(self.ranges.values())._asdict().items()
+        coords = {PARAMETER: names, **{side: (PARAMETER, x) for side, x in sides}}
         result = xr.Dataset(variables, {**coords, **own.coords}, attrs | self.attrs)
         if "partner" in result.dims:
             result = result.assign_coords(partner=names)
@@ -94,7 +98,7 @@ class Study:
     ) -> tuple[xr.Dataset, np.ndarray]:
         points = Design({POINT: as_points(self.ranges, unit)})
         remedy = "Use a smaller n, or keep fewer observables and times."
-        return run_sweep(output, self.scenario, points, None, running, remedy)
+        return run_sweep(output, self.scenario, points, None, running, remedy, self.scaled)
 
     def _refusal(self, result: xr.Dataset, unit: np.ndarray, counts: np.ndarray) -> Exception:
         failed, status = result["status"].values != 0, Status(int(np.argmax(counts[1:])) + 1)

@@ -38,7 +38,8 @@ def sobol(
         output: A JAX function from a scenario to an array, a dict of arrays, or a result.
         scenario: The values of whatever does not vary.
         ranges: By name, `(low, high)`, `(low, high, "log")`, or a factor around the current
-            value. One factor alone stands for every positive parameter.
+            value. A factor scales a list, and `low` and `high` are then those of its mean. One
+            factor alone stands for every positive parameter that is not a list.
         n: The number of base points, a power of two.
         second_order: Whether to add the indices of pairs, which takes `n p` more points.
         rebalance: As for `elasticities`.
