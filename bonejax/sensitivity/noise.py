@@ -186,13 +186,15 @@ def noise_in_design(
     is_explained, largest_error = _probe(solve, unit, values, probes)
 
     # The entries share those probes, which may all have missed a rare effect on one of them, or a
-    # rare spike in its error. Such an entry has its own largest effect computed again.
-    is_unsure = is_explained & (largest > _UNPROBED_MARGIN * largest_error)
+    # rare spike in its error. Where the size of its effects casts doubt on the verdict, an entry
+    # has its own largest effect computed again.
+    is_near_error = largest <= _UNPROBED_MARGIN * largest_error
+    is_unsure = is_explained != is_near_error
     unsure = [k for k in range(len(groups)) if is_unsure[k].any()]
     if unsure:
         probes = [groups[k].only(np.unique(sizes[k].argmax(axis=0)[is_unsure[k]])) for k in unsure]
-        is_spike, _ = _probe(solve, unit, values, probes)
-        is_explained[unsure] &= is_spike | ~is_unsure[unsure]
+        second_verdict, _ = _probe(solve, unit, values, probes)
+        is_explained[unsure] = np.where(is_unsure[unsure], second_verdict, is_explained[unsure])
     return is_explained | np.array(in_last_bits)
 
 
