@@ -31,6 +31,7 @@ def sensitivity(
     n: int | None = None,
     second_order: bool = False,
     rebalance: Annotated[bool, Parameter(negative="--no-rebalance")] = True,
+    balance_bone: bool = False,
     seed: Seed = 0,
     level: Level = 0.95,
     settings: Settings = None,
@@ -48,6 +49,7 @@ def sensitivity(
         n: The number of base points.
         second_order: For sobol, add the indices of pairs.
         rebalance: Whether the derived rates follow a change, so that health stays steady.
+        balance_bone: Hold healthy formation equal to resorption, by letting k_form follow.
     """
     import bonejax as bj
     from bonejax_cli import outputs, parsing, printing, scenarios
@@ -72,7 +74,8 @@ def sensitivity(
             options |= {"executor": executor, "chunk_size": chunk_size}
             options |= {} if n is None else {"n": n}
             options |= {"second_order": True} if second_order else {}
-        result = getattr(bj, method)(function, chosen, rebalance=rebalance, out=out, **options)
+        options |= {"rebalance": rebalance, "balance_bone": balance_bone}
+        result = getattr(bj, method)(function, chosen, out=out, **options)
     if "comment" in result.attrs:
         printing.say(result.attrs["comment"])
     if out:

@@ -1,5 +1,8 @@
 """Every parameter, ranked for the PTH angle and for the tumour's bone change on days 35 and 365.
 
+Healthy formation is held equal to resorption. Otherwise the four parameters that set them would
+lead only because changing one makes healthy bone drift.
+
 `python experiments/rank_parameters.py --out results`
 """
 
@@ -20,8 +23,8 @@ def lesion(scenario):
 def main(out, size=4096):
     out.mkdir(parents=True, exist_ok=True)
     tumour = bj.Scenario(bj.Buenzli2012(), cancer=bj.ProstateCancer())
-    angle = bj.sobol(bj.pth_angle, tumour.model, ranges=FACTOR, n=size)
-    bone = bj.sobol(lesion, tumour, ranges=FACTOR, n=size)
+    angle = bj.sobol(bj.pth_angle, tumour.model, ranges=FACTOR, n=size, balance_bone=True)
+    bone = bj.sobol(lesion, tumour, ranges=FACTOR, n=size, balance_bone=True)
     results = {"angle": angle, "day_35": bone.sel(time=35), "day_365": bone.sel(time=365)}
     for name, result in results.items():
         bj.plot.sensitivity(result).figure.savefig(out / f"rank_{name}.png")

@@ -1,7 +1,7 @@
 """Points spread over ranges of parameters."""
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,10 +15,15 @@ from bonejax.core.scenario import Scenario
 from bonejax.errors import InputError, unknown
 
 
-def parse_ranges(scenario: Scenario, ranges: Any) -> dict[str, Range]:
-    """Each parameter's range. One factor stands for every positive number that is not derived."""
+def parse_ranges(
+    scenario: Scenario, ranges: Any, followers: Collection[str] = ()
+) -> dict[str, Range]:
+    """Each parameter's range. One factor stands for every positive number that is not derived.
+
+    `followers` are parameters that the caller derives itself.
+    """
     if isinstance(ranges, numbers.Real):
-        values, formulas = scenario.parameters, derived(scenario)
+        values, formulas = scenario.parameters, {*derived(scenario), *followers}
         usable = (
             n for n, x in values.items() if not x.ndim and 0 < x < np.inf and n not in formulas
         )

@@ -121,6 +121,14 @@ class Buenzli2012(Model):
             "D_OCp": flow["OCa_lost"] / flow["recruited"],
         }
 
+    def bone_balance(self) -> dict[str, Any]:
+        """The `k_form` at which healthy bone forms as fast as it is resorbed (11).
+
+        >>> round(float(bj.Buenzli2012(k_res=300).bone_balance()["k_form"]), 9)
+        60.0
+        """
+        return {"k_form": self.k_res * self.OCa_bar / self.OBa_bar}
+
     def _balance(self, y: Values, signals: Values, flow: Values) -> Terms:
         return balance(signals, flow, self.k_res * y["OCa"], self.k_form * y["OBa"])
 

@@ -33,6 +33,10 @@ class SettledModel(Model):
         rest = self.settle(dict.fromkeys(("OBp", "OBa", "OCa"), 7e-4))
         return {f"{name}_bar": value for name, value in rest.items()}
 
+    def bone_balance(self) -> dict[str, Any]:
+        """No value need change, since formation and resorption are each `turnover` at rest."""
+        return {}
+
     def _balance(self, y: Values, signals: Values, flow: Values) -> Terms:
         resorption = self.turnover * y["OCa"] / self.OCa_bar
         return balance(signals, flow, resorption, self.turnover * y["OBa"] / self.OBa_bar)

@@ -15,6 +15,7 @@ from bonejax.core.model import Model
 from bonejax.core.scenario import Scenario
 from bonejax.io.files import PathLike
 from bonejax.sensitivity.estimates import half_width, warn_if_constant
+from bonejax.sensitivity.holding import Holding
 from bonejax.sensitivity.jacobians import differentiate
 from bonejax.sensitivity.noise import Effects
 from bonejax.sensitivity.results import stacked
@@ -28,6 +29,7 @@ def dgsm(
     ranges: Any,
     n: int = 1024,
     rebalance: bool = True,
+    balance_bone: bool = False,
     seed: int = 0,
     level: float = 0.95,
     out: PathLike | None = None,
@@ -52,7 +54,9 @@ def dgsm(
     [0.97, 0.24]
     """
     running = Running(executor, chunk_size, progress)
-    study = Study(scenario, ranges, rebalance, seed, level, out, running)
+    holding = Holding(scenario, rebalance, balance_bone)
+    study = Study(holding, ranges, seed, level, out, running)
+    output = holding.output(output)
 
     # How far each entry of a list moves with the one number that is drawn for it.
     weights = [proportions(study.scenario[x]) if x in study.scaled else 1.0 for x in study.ranges]

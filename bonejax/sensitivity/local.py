@@ -16,7 +16,7 @@ from bonejax.core.scenario import Scenario
 from bonejax.errors import InputError, SolveError
 from bonejax.io.datasets import destination, provenance
 from bonejax.io.files import PathLike
-from bonejax.sensitivity.holding import held
+from bonejax.sensitivity.holding import Holding
 from bonejax.sensitivity.jacobians import differentiate
 from bonejax.sensitivity.noise import (
     TOLERANCE_FACTORS,
@@ -59,6 +59,7 @@ def elasticities(
     *,
     parameters: str | Sequence[str] | None = None,
     rebalance: bool = True,
+    balance_bone: bool = False,
     out: PathLike | None = None,
 ) -> xr.Dataset:
     """The exact derivatives of an output, and its elasticities, d ln(output) / d ln(parameter).
@@ -70,6 +71,9 @@ def elasticities(
             they follow their formulas. A list gives each of its entries.
         rebalance: Whether the derived rates and the starting state follow a change, so that
             health stays steady. `False` asks what the change does to a patient.
+        balance_bone: Whether healthy formation is held equal to resorption too, by letting
+            `k_form` follow the other parameters. Otherwise a change in `k_form`, `k_res`,
+            `OBa_bar` or `OCa_bar` makes even healthy bone drift.
         out: A `.nc`, `.csv` or `.zarr` file to write the result to.
 
     Returns:
@@ -84,8 +88,11 @@ def elasticities(
     >>> round(float(found["elasticity"].sel(parameter="D_OBp")), 9)
     -1.0
     """
-    scenario, path = held(scenario, rebalance), None if out is None else destination(out)
-    entries, formulas = _entries(scenario, parameters), derived(scenario)
+    holding = Holding(scenario, rebalance, balance_bone)
+    scenario, output = holding.scenario, holding.output(output)
+    path = None if out is None else destination(out)
+    entries, formulas = _entries(scenario, parameters, holding.followers), derived(scenario)
+    holding.require_free(entries)
 
     # A derived rate that is given a value no longer follows the others, so it goes by itself.
     wholes, slopes = dict.fromkeys(entry.whole for entry in entries.values()), dict[str, Any]()
@@ -110,15 +117,15 @@ def elasticities(
     result = xr.Dataset(
         {"elasticity": elasticity, "derivative": slope, "defined": defined, "value": value},
         {PARAMETER: list(entries), "parameter_value": at, **labels.coords},
-        {**provenance(scenario), **labels.attrs, "rebalance": int(rebalance)},
+        {**provenance(scenario), **labels.attrs, **holding.attrs},
     )
     return saved(result, path)
 
 
-def _entries(scenario: Scenario, parameters: Any) -> dict[str, _Entry]:
+def _entries(scenario: Scenario, parameters: Any, followers: Sequence[str]) -> dict[str, _Entry]:
     """Each number to report, by name."""
     if parameters is None:
-        values, formulas = scenario.parameters.items(), derived(scenario)
+        values, formulas = scenario.parameters.items(), {*derived(scenario), *followers}
         parameters = [n for n, x in values if n not in formulas and np.isfinite(x).all()]
     parameters = [parameters] if isinstance(parameters, str) else list(parameters)
     if not parameters:

@@ -13,6 +13,7 @@ from bonejax.core.model import Model
 from bonejax.core.scenario import Scenario
 from bonejax.io.files import PathLike
 from bonejax.sensitivity.estimates import half_width, warn_if_constant
+from bonejax.sensitivity.holding import Holding
 from bonejax.sensitivity.noise import Effects
 from bonejax.sensitivity.study import Study, as_array
 
@@ -26,6 +27,7 @@ def morris(
     ranges: Any,
     n: int = 128,
     rebalance: bool = True,
+    balance_bone: bool = False,
     seed: int = 0,
     level: float = 0.95,
     out: PathLike | None = None,
@@ -50,7 +52,9 @@ def morris(
     [2.0, -3.0]
     """
     running = Running(executor, chunk_size, progress)
-    study = Study(scenario, ranges, rebalance, seed, level, out, running)
+    holding = Holding(scenario, rebalance, balance_bone)
+    study = Study(holding, ranges, seed, level, out, running)
+    output = holding.output(output)
     n, p, random = whole("n", n, 2), len(study.ranges), np.random.default_rng(whole("seed", seed))
     machine.require_memory(24 * n * p * (p + 1), "The design", "Use a smaller n.")
     start = random.integers(_LEVELS, size=(n, p))

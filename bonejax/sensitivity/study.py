@@ -14,7 +14,7 @@ from bonejax.analysis.running import Running, describe_failures, run_sweep
 from bonejax.analysis.sampling import as_points, parse_ranges
 from bonejax.errors import InputError, SolveError
 from bonejax.io.datasets import destination
-from bonejax.sensitivity.holding import held
+from bonejax.sensitivity.holding import Holding
 from bonejax.sensitivity.noise import Effects, noise_in_design, with_scaled_tolerances
 from bonejax.sensitivity.results import PARAMETER, saved, stacked
 from bonejax.status import Status
@@ -34,22 +34,22 @@ class Study:
 
     def __init__(
         self,
-        scenario: Any,
+        holding: Holding,
         ranges: Any,
-        rebalance: bool,
         seed: int,
         level: float,
         out: Any,
         running: Running,
     ) -> None:
         check_level(level)
-        self.scenario, self.running = held(scenario, rebalance), running
-        self.ranges = parse_ranges(self.scenario, ranges)
+        self.scenario, self.running = holding.scenario, running
+        self.ranges = parse_ranges(self.scenario, ranges, holding.followers)
+        holding.require_free(self.ranges)
         self.scaled = scaled_names(self.ranges)
         unscaled = [name for name in self.ranges if name not in self.scaled]
         warn_if_flattened(self.scenario, unscaled, stacklevel=3)
         self.out = None if out is None else destination(out)
-        self.attrs = {"seed": seed, "level": level, "rebalance": int(rebalance)}
+        self.attrs = {"seed": seed, "level": level, **holding.attrs}
 
     def sample(self, output: Output, unit: np.ndarray) -> xr.Dataset:
         """The output at rows of the unit box. Leaving a failure out would bias, so it raises."""

@@ -13,6 +13,7 @@ from bonejax.core.model import Model
 from bonejax.core.scenario import Scenario
 from bonejax.io.files import PathLike
 from bonejax.sensitivity.estimates import half_width, warn_if_constant
+from bonejax.sensitivity.holding import Holding
 from bonejax.sensitivity.noise import Effects
 from bonejax.sensitivity.study import Study, as_array
 
@@ -25,6 +26,7 @@ def sobol(
     n: int = 1024,
     second_order: bool = False,
     rebalance: bool = True,
+    balance_bone: bool = False,
     seed: int = 0,
     level: float = 0.95,
     out: PathLike | None = None,
@@ -42,7 +44,7 @@ def sobol(
             factor alone stands for every positive parameter that is not a list.
         n: The number of base points, a power of two.
         second_order: Whether to add the indices of pairs, which takes `n p` more points.
-        rebalance: As for `elasticities`.
+        rebalance: As for `elasticities`, and so is `balance_bone`.
         seed: The seed that scrambles the sequence.
         level: The confidence of the intervals.
         out: A `.nc`, `.csv` or `.zarr` file to write the result to.
@@ -61,7 +63,9 @@ def sobol(
     [0.8, 0.2]
     """
     running = Running(executor, chunk_size, progress)
-    study = Study(scenario, ranges, rebalance, seed, level, out, running)
+    holding = Holding(scenario, rebalance, balance_bone)
+    study = Study(holding, ranges, seed, level, out, running)
+    output = holding.output(output)
     p = len(study.ranges)
     a, b = np.hsplit(unit_sample("sobol", n, 2 * p, seed), 2)
     # Each base point gives A, B, A with each column in turn from B, and perhaps the reverse.

@@ -35,7 +35,8 @@ def test_pth_pulse_length(tmp_path):
 def test_rank_parameters(tmp_path):
     table = rank_parameters.main(tmp_path, 64)
     assert table.loc["cancer.t_Wnt", "day_35"] < table.loc["nu", "day_365"]
-    assert table.loc["k_form", "angle"] > 0.1
+    assert "k_form" not in table.index
+    assert table["angle"].nlargest(3).index.sort_values().tolist() == ["OBp_bar", "OBp_sat", "nu"]
 
 
 def test_compare_models(tmp_path):
