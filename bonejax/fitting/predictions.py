@@ -61,7 +61,7 @@ class Predictions:
                 observed[kind, structure].update(table["observable"][rows])
 
         inputs, places, filled = [], np.zeros(len(kinds), int), 0
-        for (kind, names, structure, _), members in groups.items():
+        for (kind, (names, scaled), structure, _), members in groups.items():
             scenarios, positions, rows = zip(*members, strict=True)
             observe = sorted(observed[kind, structure])
             # A target's numbers are told apart by their rows, as measurements are by their times.
@@ -74,7 +74,7 @@ class Predictions:
                 filled += len(observe) * length
             lanes = list(zip(scenarios, (np.array(p, int) for p in positions), times, strict=True))
             inputs.append(jax.tree.map(lambda *x: np.stack(x), *lanes))
-            self.jobs.append(_Job(kind, *names, tuple(observe), len(shapes[structure]) > 1))
+            self.jobs.append(_Job(kind, names, scaled, tuple(observe), len(shapes[structure]) > 1))
 
         # A readout that is not fitted points past the free parameters, to its usual value.
         readouts = np.tile(len(problem.free) + np.arange(len(READOUTS))[:, None], len(kinds))
