@@ -15,7 +15,7 @@ import numpy as np
 
 from bonejax.analysis.arguments import scaled_pair
 from bonejax.core.declaration import Declaration
-from bonejax.core.names import canonical
+from bonejax.core.names import canonical, declaration
 from bonejax.core.scenario import Scenario
 from bonejax.errors import InputError
 
@@ -97,7 +97,9 @@ def warn_if_flattened(scenario: Scenario, names: Iterable[str], stacklevel: int)
     """Warn of each uneven list that these names would make even. `stacklevel` is the caller's."""
     spellings = {canonical(scenario, name): name for name in names}
     for full, name in spellings.items():
-        entries = np.asarray(scenario[full]) if scenario[full].ndim else ()
+        if full.endswith("]") or not declaration(scenario, full).many:
+            continue
+        entries = np.ravel(scenario[full])
         set_singly = all(f"{full}[{i}]" in spellings for i in range(len(entries)))
         if _is_uneven(entries) and not set_singly:
             warnings.warn(

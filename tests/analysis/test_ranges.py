@@ -125,8 +125,8 @@ def test_the_command_line_says_what_the_value_is(command, tmp_path, capsys, monk
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(bj, "tune", lambda: None)
     TAPER.save("taper.toml")
-    line = f"{command} taper.toml --output pth.As@2.01 --range pth.ug=2 --range nu=1.5 --n 4"
-    assert main([*line.split(), "--output", "OBp@2.01", "--out", "found.nc"]) == 0
+    line = f"{command} taper.toml --output pth.As@2.01 --range pth.ug=2 --n 4"
+    assert main([*line.split(), "--output", "pth.As@0.01", "--out", "found.nc"]) == 0
     assert "pth.ug is the mean of its list" in capsys.readouterr().err
     found = bj.load("found.nc")
     last = found["pth.As@2.01"] if command == "sweep" else found["mu"].sel(output="pth.As@2.01")

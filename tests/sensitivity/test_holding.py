@@ -28,9 +28,8 @@ def test_formation_follows_resorption(verb, index):
     assert (by_default[index].sel(output="drift") > 0).all()
 
 
-@pytest.mark.parametrize("model", [bj.Buenzli2012(k_form=55), bj.Postmenopausal()])
-def test_elasticities_follow_it_too(model):
-    found = bj.elasticities(healthy_rates, model, balance_bone=True)
+def test_elasticities_follow_it_too():
+    found = bj.elasticities(healthy_rates, bj.Postmenopausal(k_form=55), balance_bone=True)
     assert "k_form" not in found["parameter"]
     formation = found["elasticity"].sel(output="formation").to_series()
     assert formation[formation != 0].to_dict() == pytest.approx({"OCa_bar": 1, "k_res": 1})

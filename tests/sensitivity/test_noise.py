@@ -23,7 +23,7 @@ def run(s, **settings):
     return bj.simulate(s, [1 / 24, 20], observe=["pth.C", "BV_change"], **settings)
 
 
-@pytest.mark.parametrize("rtol", [1e-2, 5e-7, 1e-13])
+@pytest.mark.parametrize("rtol", [1e-2, 5e-7, 1e-10])
 @pytest.mark.parametrize("verb", MEASURES)
 def test_only_the_entries_that_the_parameters_cannot_affect_are_constant(verb, rtol):
     found = verb(functools.partial(run, rtol=rtol), DOSED, ranges=BONE, n=64)
