@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from bonejax.numerics.integrator import control
 from bonejax.numerics.integrator.inspection import Path
+from bonejax.numerics.integrator.kvaerno import KINK_UNDERESTIMATE
 from bonejax.numerics.integrator.stepping import Segment, after_crossings
 from bonejax.numerics.integrator.switching import differ
 from bonejax.numerics.integrator.system import Point
@@ -99,7 +100,8 @@ class Inspected(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
             error_ratio = functools.partial(segment.error_ratio, first, last)
             missed_at = segment.inspector.first_miss(path, error_ratio, is_finite & ~is_hop)
             error = jnp.where(missed_at < jnp.inf, jnp.inf, error)
-        error = jnp.where(is_hop & is_finite & differ(state.sides, sides), 0.0, error)
+        across_kink = jnp.where(is_hop & is_finite, 0.0, KINK_UNDERESTIMATE * error)
+        error = jnp.where(differ(state.sides, sides), across_kink, error)
 
         ends = Point(t0, first[:1], state.sides), Point(t1, last[:1], sides)
         has_jumped = jnp.bool_(False)

@@ -146,10 +146,10 @@ class Inspector(NamedTuple):
             spacing = lax.max(spacing, h / _FEW_LOOKS)
         spacing = lax.min(spacing, h)
         relax = self.relaxation(path.start, y, spacing)
-        graze = self._graze(path)
+        grazes = self._grazes(path)
 
         def look(last: _Look) -> _Look:
-            t = lax.min(self._next_time(last.t, spacing, graze), path.end)
+            t = lax.min(self._next_time(last.t, spacing, grazes), path.end)
             t, trail = self._following_crossings(path, last, t)
             y, slope = jax.jvp(path.state_at, (t,), (jnp.ones(()),))
             # Each look is judged as if its defect lasted a whole spacing, since an extra look may
@@ -168,8 +168,8 @@ class Inspector(NamedTuple):
         last = lax.while_loop(lambda last: (last.t < path.end) & ~last.has_found, look, first)
         return jnp.where(last.has_found, last.t, jnp.inf)
 
-    def _next_time(self, t: jax.Array, spacing: jax.Array, graze: jax.Array) -> jax.Array:
-        extra = jnp.where(graze > t, graze, jnp.inf)
+    def _next_time(self, t: jax.Array, spacing: jax.Array, grazes: jax.Array) -> jax.Array:
+        extra = jnp.min(jnp.where(grazes > t, grazes, jnp.inf), initial=jnp.inf)
         if self.vigilance is Vigilance.DAILY:
             spacing = lax.min(spacing, _SOONEST + _SHARE_SINCE_EVENT * (t - self.since))
             extra = lax.min(extra, _first_after(self.times, t))
@@ -197,10 +197,8 @@ class Inspector(NamedTuple):
         t = jnp.where(is_new, 0.5 * (last.t + bracket.near), jnp.where(is_pending, trail.t, t))
         return t, select(is_new, _Trail(bracket.far, bracket.far_sides, trail.crossings + 1), trail)
 
-    def _graze(self, path: Path) -> jax.Array:
-        """The first time at which a gap may touch zero and turn back, as at the top of a peak."""
-        if not path.start_gaps.size:
-            return jnp.float64(jnp.inf)
+    def _grazes(self, path: Path) -> jax.Array:
+        """For each gap, when it may touch zero and turn back, as at a peak; or else infinity."""
         h = path.end - path.start
         middle = path.start + 0.5 * h
         start, end = path.start_gaps, path.end_gaps
@@ -208,8 +206,9 @@ class Inspector(NamedTuple):
         # The gap is about `start + s (end - start) - s (1 - s) bow`, a fraction `s` of the way.
         turn = 0.5 - 0.5 * (end - start) / bow
         extreme = start + turn * (end - start - (1 - turn) * bow)
-        is_close = (turn > 0) & (turn < 1) & (extreme / bow < _NEAR_MISS)
-        return path.start + h * jnp.min(jnp.where(is_close, turn, jnp.inf))
+        turns_towards_zero = (turn > 0) & (turn < 1) & (start * bow >= 0)
+        is_close = turns_towards_zero & (extreme / bow < _NEAR_MISS)
+        return jnp.where(is_close, path.start + h * turn, jnp.inf)
 
 
 def _daily_spacing(times: Table) -> jax.Array:
