@@ -17,6 +17,7 @@ from bonejax.fitting.definition import define
 from bonejax.fitting.objective import objective
 from bonejax.fitting.problem import Problem
 from bonejax.fitting.result import Fit
+from bonejax.fitting.optimizers import adapt
 from bonejax.fitting.search import DEFAULT_OPTIMIZER, search, start_points
 from bonejax.fitting.step import Budget, Search
 from bonejax.progress import progress_bar
@@ -33,7 +34,7 @@ def fit(
     free: Mapping[str, Any],
     noise: str | Mapping[str, str] = "linear",
     priors: Mapping[str, tuple[Any, ...]] | None = None,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: optax.GradientTransformation | optax.MultiSteps | None = None,
     steps: int | None = None,
     polish: int = 200,
     starts: int = 1,
@@ -69,14 +70,11 @@ def fit(
     >>> round(best.values["OBp_sat"], 8)
     0.00439456
     """
-    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
-        raise InputError(
-            f"optimizer takes one of Optax's, as optax.adam(0.05), not {optimizer!r:.60}."
-        )
     steps = (5 if optimizer is None else 100) if steps is None else steps
     budget = Budget(whole("steps", steps, 0, 10**8), whole("polish", polish, 0, 10**8))
     count, seed = whole("starts", starts, 1, 10**5), whole("seed", seed)
     problem, current = define(scenario, data, free, noise, priors, rtol)
+    stepper = DEFAULT_OPTIMIZER if optimizer is None else adapt(optimizer, len(problem.free))
     points = start_points(problem.box.unit(current), count, seed)
     goal, seen, interrupted = objective(problem, count), list[Search](), False
     with progress_bar("Fitting", count, "starts", progress) as advance:
@@ -86,7 +84,7 @@ def fit(
             advance(int(state.done.sum()) - before)
 
         try:
-            search(goal, points, optimizer or DEFAULT_OPTIMIZER, budget, watch=watch)
+            search(goal, points, stepper, budget, watch=watch)
         except KeyboardInterrupt:
             if not seen:
                 raise

@@ -10,10 +10,11 @@ import optax
 
 from bonejax.analysis.sampling import unit_sample
 from bonejax.fitting.objective import Objective
+from bonejax.fitting.optimizers import Optimizer, adapt
 from bonejax.fitting.step import Budget, Search, take_step, unstarted
 from bonejax.numerics.kernel.native import Interruptible
 
-DEFAULT_OPTIMIZER = optax.adam(0.05)
+DEFAULT_OPTIMIZER = Optimizer(optax.adam(0.05))
 # A round takes this many steps of at most this many starts, those that have had the fewest.
 _ROUND_STEPS, _ROUND_STARTS = 5, 64
 
@@ -26,12 +27,13 @@ def start_points(first: np.ndarray, count: int, seed: int) -> np.ndarray:
 def search(
     goal: Objective,
     starts: np.ndarray,
-    optimizer: optax.GradientTransformation,
+    optimizer: Optimizer | optax.GradientTransformation,
     budget: Budget,
     movable: Any = True,
     watch: Callable[[Search], None] = lambda _: None,
 ) -> Search:
     """Run every start to its end. `watch` sees the state after each round."""
+    optimizer = adapt(optimizer, starts.shape[1])
     state = unstarted(goal, starts, movable, optimizer, budget)
     with Interruptible():
         while not state.done.all():

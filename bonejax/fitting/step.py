@@ -10,17 +10,13 @@ Every array has a row for each start.
 
 import contextlib
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
 
-from bonejax.analysis.ranges import Box
-from bonejax.analysis.tracing import Traced
-from bonejax.fitting.objective import Objective, Point, Rows, assess, in_batches
+from bonejax.fitting.objective import Objective, Point, in_batches
+from bonejax.fitting.optimizers import Optimizer, initial_memories, updates
 
 # A step that gains over the first share of what it promised widens the radius, and one that gains
 # under the second narrows it.
@@ -55,7 +51,7 @@ class Search(NamedTuple):
 
 
 def unstarted(
-    goal: Objective, starts: np.ndarray, movable: Any, optimizer: Any, budget: Budget
+    goal: Objective, starts: np.ndarray, movable: Any, optimizer: Optimizer, budget: Budget
 ) -> Search:
     """The state before the first step."""
     count, width = starts.shape
@@ -64,7 +60,7 @@ def unstarted(
     nowhere = Point(
         0 * starts, np.full(count, np.inf), 0 * starts, curvature, rows[:, 0], rows, rows
     )
-    initial = functools.partial(_initial_memory, optimizer)
+    initial = functools.partial(initial_memories, optimizer)
     return Search(
         best=nowhere,
         trial=starts,
@@ -79,7 +75,7 @@ def unstarted(
     )
 
 
-def take_step(goal: Objective, optimizer: Any, budget: Budget, state: Search) -> Search:
+def take_step(goal: Objective, optimizer: Optimizer, budget: Budget, state: Search) -> Search:
     """Evaluate each trial point, keep it if it is better, and choose the next."""
     point = goal.at(state.trial)
     improved, polishing = point.value < state.best.value, state.steps > budget.optax
@@ -161,49 +157,12 @@ def _newton(point: Point, loose: np.ndarray, damping: np.ndarray) -> np.ndarray:
 
 
 def _optax_step(
-    goal: Objective, optimizer: Any, state: Search, point: Point, best: Point
+    goal: Objective, optimizer: Optimizer, state: Search, point: Point, best: Point
 ) -> tuple[np.ndarray, Any]:
     """The optimiser's next point and its state. From a failed point, it is halfway to the best."""
-    update = functools.partial(_update, goal.model, optimizer, goal.arguments, goal.box, goal.rows)
-    gradient = point.gradient * state.movable
-    updates, memory = in_batches(
-        update, goal.batch, state.trial, point.value, gradient, state.optimizer
-    )
-    sound = np.isfinite(point.value) & np.isfinite(updates).all(axis=1)
+    update = functools.partial(updates, goal.model, optimizer, goal.arguments, goal.box, goal.rows)
+    held = point._replace(gradient=point.gradient * state.movable)
+    changes, memory = in_batches(update, goal.batch, held, state.optimizer)
+    sound = np.isfinite(point.value) & np.isfinite(changes).all(axis=1)
     retreat = (state.trial + best.unit) / 2
-    return _choose(sound, (state.trial + updates, memory), (retreat, state.optimizer))
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _initial_memory(optimizer: optax.GradientTransformation, starts: jax.Array) -> Any:
-    return jax.vmap(optimizer.init)(starts)
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _update(
-    model: Traced, optimizer: Any, arguments: tuple[Any, ...], box: Box, rows: Rows, *batch: Any
-) -> tuple[jax.Array, Any]:
-    @_differentiable
-    def value_fn(unit: jax.Array) -> Point:
-        return assess(rows, unit, *model(*arguments, box.values(unit), box.slopes(unit)))
-
-    def update(unit: jax.Array, value: jax.Array, gradient: jax.Array, memory: Any) -> Any:
-        extras = {"value": value, "grad": gradient, "value_fn": value_fn}
-        return optax.with_extra_args_support(optimizer).update(gradient, memory, unit, **extras)
-
-    return jax.vmap(update)(*batch)
-
-
-def _differentiable(evaluate: Callable[[jax.Array], Point]) -> Callable[[jax.Array], jax.Array]:
-    """The objective's value for optimisers with a line search. It is flat outside the box."""
-
-    @jax.custom_jvp
-    def value(unit: jax.Array) -> jax.Array:
-        return evaluate(jnp.clip(unit, 0, 1)).value
-
-    @value.defjvp
-    def _(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-        point = evaluate(jnp.clip(primals[0], 0, 1))
-        return point.value, jnp.where(point.unit == primals[0], point.gradient, 0.0) @ tangents[0]
-
-    return value
+    return _choose(sound, (state.trial + changes, memory), (retreat, state.optimizer))
