@@ -1,5 +1,6 @@
 """The `fit` command."""
 
+import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -124,8 +125,19 @@ def _write(best: Any, out: Path, profile: bool) -> None:
         return
     for name in ("fit", "residuals", "waterfall"):
         printing.draw(out / f"{name}.png", getattr(bj.plot, name), best)
-    for name, stem in file_stems("profile", best.values if profile else ()).items():
+    stems = file_stems("profile", best.values if profile else ())
+    # A profile that finds a better optimum outdates those before it, so none is shown yet.
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        for name in stems:
+            best.profile(name)
+            best.save(out)
+    for name, stem in stems.items():
         found = best.profile(name)
         print("95 % profile interval of {}: {:.6g} to {:.6g}".format(name, *found.interval))
         printing.draw(out / f"{stem}.png", bj.plot.profile, found)
+    if best.improved is not None:
         best.save(out)
+        best.improved.save(out / "improved")
+        print(f"\nAt the better optimum that a profile found:\n{best.improved}")
+        printing.say(f"Wrote {out / 'improved' / 'fit.json'}")

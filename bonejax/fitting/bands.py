@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from bonejax.analysis.sweep import sweep
 from bonejax.core.layout import layout
 from bonejax.core.scenario import Scenario
 from bonejax.fitting.problem import READOUTS, Use
 from bonejax.fitting.result import Fit
+from bonejax.fitting.samples import normal_draws
 from bonejax.solve.labels import OUTPUTS, known_name
 from bonejax.solve.simulate import simulate
 from bonejax.solve.steady import steady_state
@@ -52,8 +54,9 @@ def _bands(
 ) -> dict[str, np.ndarray]:
     problem, uses = fit._problem, fit._problem.uses()
     centre = fit._best.unit
-    near = centre + _NEAR * (fit._draws(_DRAWS, 0) - centre)
-    values = problem.box.values(np.vstack([centre, near]))
+    near = centre + _NEAR * (normal_draws(centre, fit._uncertainty, _DRAWS, 0) - centre)
+    units = np.vstack([centre, near])
+    values = problem.box.values(units)
     scenario = problem.scenarios[condition]
 
     def output(scenario: Scenario) -> dict[str, Any]:
@@ -80,5 +83,15 @@ def _bands(
         lanes = np.reshape(np.asarray(solved[f"curve {i}"]), (len(values) if own else 1, -1))
         lanes = scale * lanes + offset
         reach = np.nanpercentile(lanes - lanes[0], [2.5, 97.5], axis=0) / _NEAR
+        reach *= _widening(fit, units - centre, lanes - lanes[0])
         found[name] = np.vstack([lanes[0], lanes[0] + reach])
     return found
+
+
+def _widening(fit: Fit, steps: np.ndarray, changes: np.ndarray) -> np.ndarray | float:
+    """For each point of a curve, how much wider its band is because sigmas are estimated."""
+    if not fit._uncertainty.groups or len(changes) == 1:
+        return 1.0
+    solved = np.isfinite(changes).all(axis=1)
+    gradients = np.linalg.lstsq(steps[solved], changes[solved])[0].T
+    return fit._uncertainty.multiples(gradients, 0.95) / special.ndtri(0.975)

@@ -4,10 +4,8 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import numpy as np
 import optax
-import pandas as pd
 
 from bonejax.analysis.arguments import whole
 from bonejax.core.model import Model
@@ -15,11 +13,12 @@ from bonejax.core.scenario import Scenario
 from bonejax.errors import InputError, SolveError
 from bonejax.fitting.definition import define
 from bonejax.fitting.objective import objective
+from bonejax.fitting.optimizers import Optimizer, adapt
 from bonejax.fitting.problem import Problem
-from bonejax.fitting.result import Fit
-from bonejax.fitting.optimizers import adapt
+from bonejax.fitting.result import Fit, from_search
 from bonejax.fitting.search import DEFAULT_OPTIMIZER, search, start_points
 from bonejax.fitting.step import Budget, Search
+from bonejax.fitting.summary import noise_concerns
 from bonejax.progress import progress_bar
 from bonejax.solve.settings import RTOL
 from bonejax.solve.simulate import simulate
@@ -44,6 +43,9 @@ def fit(
 ) -> Fit:
     """Find the most likely parameter values. Ctrl-C returns the best so far.
 
+    It warns if it does not converge, if an estimated sigma collapses, or if chi-square is far too
+    large for the given sigmas.
+
     Args:
         scenario: A scenario, or a dict with one for each condition.
         data: Measurements (a DataFrame or a file), a `Target`, or a list of any of these.
@@ -55,8 +57,8 @@ def fit(
         noise: `"linear"` or `"log"`, for all observables or by name. On the log scale, a sigma is
             that of the natural logarithm. A sigma that is not given is estimated.
         priors: For a free parameter, `(mean, sd)` or `(median, sd, "log")`.
-        optimizer: Any Optax optimiser. It works in a box whose sides are the bounds, each of
-            length one. By default, Adam.
+        optimizer: Any Optax optimiser. It works on one vector, in a box whose sides are the bounds,
+            each of length one. By default, Adam.
         steps: The optimiser's steps: by default 5 of Adam, or 100 of your own.
         polish: The most Levenberg-Marquardt steps that follow.
         starts: The number of starts. The first is the scenario's own values, and the rest are
@@ -76,41 +78,51 @@ def fit(
     problem, current = define(scenario, data, free, noise, priors, rtol)
     stepper = DEFAULT_OPTIMIZER if optimizer is None else adapt(optimizer, len(problem.free))
     points = start_points(problem.box.unit(current), count, seed)
-    goal, seen, interrupted = objective(problem, count), list[Search](), False
-    with progress_bar("Fitting", count, "starts", progress) as advance:
-
-        def watch(state: Search) -> None:
-            before, seen[:] = int(seen[0].done.sum()) if seen else 0, [state]
-            advance(int(state.done.sum()) - before)
-
-        try:
-            search(goal, points, stepper, budget, watch=watch)
-        except KeyboardInterrupt:
-            if not seen:
-                raise
-            interrupted = True
-    result = _result(problem, points, seen[0], interrupted)
-    if not result.converged and not interrupted:
+    result = _searched(problem, points, stepper, budget, progress)
+    while result.collapsed and not result.interrupted:
+        filled = problem.with_borrowed_sigmas(result.collapsed)
+        if filled.borrowed == problem.borrowed:
+            break
+        problem = filled
+        result = _searched(problem, points, stepper, budget, progress)
+    if result.converged:
+        for message in noise_concerns(result):
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+    elif not result.interrupted:
         message = "The fit did not converge. Print it for the best values, and what to try."
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        warnings.warn(" ".join([message, *noise_concerns(result)]), RuntimeWarning, stacklevel=2)
     return result
 
 
-def _result(problem: Problem, points: np.ndarray, state: Search, interrupted: bool) -> Fit:
-    failed, order = ~np.isfinite(state.best.value), np.argsort(state.best.value, kind="stable")
-    if failed.all():
+def _searched(
+    problem: Problem,
+    points: np.ndarray,
+    optimizer: Optimizer,
+    budget: Budget,
+    progress: bool | None,
+) -> Fit:
+    """The best fit from some starts, or the best so far at Ctrl-C."""
+    goal = objective(problem, len(points))
+    latest: Search | None = None
+    interrupted = False
+    with progress_bar("Fitting", len(points), "starts", progress) as advance:
+
+        def watch(state: Search) -> None:
+            nonlocal latest
+            already_done = 0 if latest is None else int(latest.done.sum())
+            latest = state
+            advance(int(state.done.sum()) - already_done)
+
+        try:
+            search(goal, points, optimizer, budget, watch=watch)
+        except KeyboardInterrupt:
+            if latest is None:
+                raise
+            interrupted = True
+    assert latest is not None
+    if not np.isfinite(latest.best.value).any():
         raise _no_start(problem, points[0])
-    values = problem.box.values(np.where(failed[:, None], points, state.best.unit))
-    outcomes = {
-        "objective": np.where(failed, np.nan, 2 * state.best.value),
-        "steps": state.steps.astype(int),
-        "converged": state.converged,
-        "failed": failed & (state.steps > 0),
-    }
-    table = pd.DataFrame(outcomes | dict(zip(problem.free, values.T, strict=True)))
-    best = jax.tree.map(lambda x: x[order[0]], state.best)
-    converged = bool(state.converged[order[0]])
-    return Fit(problem, best, converged, interrupted, table.iloc[order].rename_axis("start"))
+    return from_search(problem, goal, points, latest, interrupted, polished=budget.polish > 0)
 
 
 def _no_start(problem: Problem, first: np.ndarray) -> SolveError:

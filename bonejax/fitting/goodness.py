@@ -1,12 +1,25 @@
 """How well a fit matches its data: residuals, information criteria and missed targets."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from bonejax.fitting.objective import Point, deviations
 from bonejax.fitting.problem import Problem
+
+# A chi-square is far too large if chance would all but never give it, and it is also this many
+# times what is expected. Among many rows, the first alone would fault sigmas that are nearly right.
+_RARELY, _TIMES_EXPECTED = 1e-5, 2
+
+
+class Excess(NamedTuple):
+    """Measurements that lie much further from the fit than their sigmas allow."""
+
+    what: str
+    chi_square: float
+    degrees: float
 
 
 def residuals(problem: Problem, best: Point) -> pd.DataFrame:
@@ -24,6 +37,22 @@ def deviance(problem: Problem, rows: pd.DataFrame) -> float:
     valued = rows.assign(log=problem.table["log"]).dropna(subset="value")
     widths = valued["sigma"] * np.where(valued["log"], valued["value"], 1)
     return float(np.sum(rows["residual"] ** 2) + np.sum(np.log(2 * np.pi * widths**2)))
+
+
+def excess(problem: Problem, rows: pd.DataFrame, leverage: np.ndarray) -> Excess | None:
+    """The chi-square test of the measurements with given sigmas: all, then each observable's.
+
+    Targets are left out, since their sigmas are weights, and `missed` reports on them.
+    """
+    table = problem.table
+    parts = rows.assign(square=rows["residual"] ** 2, spare=1 - leverage[: len(table)])
+    given = parts[table["sigma"].notna() & (table["target"] < 0)]
+    for what, some in [("the measurements", given), *given.groupby("observable", sort=False)]:
+        chi_square = some["square"].sum()
+        degrees = max(some["spare"].sum(), 1)
+        if chi_square > max(special.chdtri(degrees, _RARELY), _TIMES_EXPECTED * degrees):
+            return Excess(str(what), chi_square, degrees)
+    return None
 
 
 def missed(problem: Problem, rows: pd.DataFrame) -> tuple[str, ...]:

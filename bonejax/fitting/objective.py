@@ -25,6 +25,8 @@ from bonejax.fitting.problem import Problem
 _QUIETEST = 1e-6
 # The most points to solve in one call.
 _BATCH = 16
+# Resampled log noise is cut off here, since Student's t has tails that would overflow.
+_FURTHEST = 100
 
 
 class Point(NamedTuple):
@@ -67,10 +69,15 @@ class Objective(NamedTuple):
 
     def at(self, units: np.ndarray) -> Point:
         """The objective at each of some points."""
-        solve = functools.partial(_solve_batch, self.model, self.arguments)
-        solved = in_batches(solve, self.batch, self.box.values(units), self.box.slopes(units))
+        solved = self._solve(units)
         with np.errstate(all="ignore"):
             return assess(self.rows, units, *solved)
+
+    def jacobian(self, point: Point) -> np.ndarray:
+        """The Jacobian of the residuals at one point, in its sigmas."""
+        with np.errstate(all="ignore"):
+            predicted, jacobian = self._solve(point.unit[None])
+            return _weighted(self.rows, predicted[0], point.sigma, jacobian[0])
 
     def for_points(self, chosen: np.ndarray) -> "Objective":
         """The objective for some of the points, if each has its own data."""
@@ -81,10 +88,22 @@ class Objective(NamedTuple):
 
     def with_resampled_data(self, sigma: np.ndarray, noise: np.ndarray) -> "Objective":
         """With these sigmas, and for each row of `noise`, the data moved by that many of them."""
-        log, shift = self.rows.log, sigma * noise
-        factor, shift = np.exp(np.where(log, shift, 0)), np.where(log, 0, shift)
+        # A row with an infinite sigma has no weight, and needs no noise.
+        moved = np.where(np.isfinite(sigma), sigma, 0) * noise
+        factor = np.exp(np.where(self.rows.log, moved.clip(-_FURTHEST, _FURTHEST), 0))
+        shift = np.where(self.rows.log, 0, moved)
         low, high = self.rows.low * factor + shift, self.rows.high * factor + shift
         return self._replace(rows=self.rows._replace(low=low, high=high, sigma=sigma))
+
+    def _solve(self, units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        solve = functools.partial(_solve_batch, self.model, self.arguments)
+        return in_batches(solve, self.batch, self.box.values(units), self.box.slopes(units))
+
+
+def noise_floor(table: pd.DataFrame) -> pd.Series:
+    """For each observable, in the order of the table, the least variance to estimate."""
+    size = (table["value"].fillna(0) ** 2).mask(table["log"], 1.0)
+    return _QUIETEST**2 * size.groupby(table["observable"], sort=False).mean() + 1e-200
 
 
 def objective(problem: Problem, starts: int) -> Objective:
@@ -93,14 +112,13 @@ def objective(problem: Problem, starts: int) -> Objective:
     prior_indices = np.array([list(problem.free).index(name) for name in problem.priors], int)
     mean, sd, log = np.array(list(problem.priors.values()), float).reshape(-1, 3).T
     group, observables = pd.factorize(table["observable"])
-    size = np.where(table["log"], 1.0, np.nan_to_num(table["value"]) ** 2)
     rows = Rows(
         low=np.append(table["low"], mean),
         high=np.append(table["high"], mean),
         log=np.append(table["log"], log > 0),
         sigma=np.append(table["sigma"], sd),
         groups=np.append(group, np.zeros(len(sd), int))[:, None] == np.arange(len(observables)),
-        floor=_QUIETEST**2 * np.bincount(group, size) / np.bincount(group) + 1e-200,
+        floor=noise_floor(table).to_numpy(),
     )
 
     def model(arrays: Any, prior_indices: Any, values: jax.Array, slopes: jax.Array) -> Any:
@@ -145,6 +163,14 @@ def deviations(predicted: Any, low: Any, high: Any, log: Any) -> Any:
     return xp.where(log, xp.log(ratio), predicted - nearest)
 
 
+def _weighted(rows: Rows, predicted: Any, sigma: Any, jacobian: Any) -> Any:
+    """The Jacobian of the residuals, from that of the predictions."""
+    xp = predicted.__array_namespace__()
+    # A limit that holds has no slope.
+    pulls = (predicted <= rows.low) | (predicted >= rows.high)
+    return jacobian * (pulls / (sigma * xp.where(rows.log, predicted, 1.0)))[..., None]
+
+
 def assess(rows: Rows, unit: Any, predicted: Any, jacobian: Any) -> Point:
     """The objective, from the predictions and their Jacobian. It works in NumPy and in JAX."""
     xp = predicted.__array_namespace__()
@@ -157,9 +183,7 @@ def assess(rows: Rows, unit: Any, predicted: Any, jacobian: Any) -> Point:
     residuals = miss / sigma
     value = xp.where(estimated, 0.5 + xp.log(sigma), residuals**2 / 2).sum(axis=-1)
 
-    # A limit that holds has no slope.
-    pulls = (predicted <= rows.low) | (predicted >= rows.high)
-    jacobian = jacobian * (pulls / (sigma * xp.where(rows.log, predicted, 1.0)))[..., None]
+    jacobian = _weighted(rows, predicted, sigma, jacobian)
     gradient = (residuals[..., None, :] @ jacobian)[..., 0, :]
     curvature = jacobian.mT @ jacobian
     sound = xp.isfinite(value) & xp.isfinite(curvature).all(axis=(-2, -1))

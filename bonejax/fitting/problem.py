@@ -1,7 +1,7 @@
 """A fit's problem: its scenarios, data, free parameters and priors."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,7 +35,11 @@ class Use(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Problem:
-    """All that defines an objective. A lone scenario is the condition named `""`."""
+    """All that defines an objective. A lone scenario is the condition named `""`.
+
+    Attributes:
+        borrowed: The sigma that each observable's blank rows took from its other rows, if they did.
+    """
 
     scenarios: dict[str, Scenario]
     table: pd.DataFrame
@@ -43,6 +47,7 @@ class Problem:
     free: dict[str, Range]
     priors: dict[str, Prior]
     rtol: float
+    borrowed: dict[str, float] = dataclasses.field(default_factory=dict)
 
     @property
     def box(self) -> Box:
@@ -55,14 +60,18 @@ class Problem:
         return int(self.table["value"].count())
 
     @property
-    def spare(self) -> int:
-        """The degrees of freedom that the fit leaves, or one if it leaves none."""
-        return max(self.count - len(self.free), 1)
-
-    @property
     def estimates_noise(self) -> bool:
         """Whether any row came without a sigma."""
         return bool(self.table["sigma"].isna().any())
+
+    def with_borrowed_sigmas(self, observables: Collection[str]) -> "Problem":
+        """With the blank sigmas of these observables set to the median of their given ones."""
+        table = self.table
+        given = table[table["observable"].isin(observables) & (table["target"] < 0)]
+        medians = given.dropna(subset="sigma").groupby("observable")["sigma"].median()
+        filled = table["sigma"].fillna(table["observable"].map(medians).astype(float))
+        borrowed = self.borrowed | medians.to_dict()
+        return dataclasses.replace(self, table=table.assign(sigma=filled), borrowed=borrowed)
 
     def uses(self) -> dict[Use, int]:
         """The free parameter that sets each thing. A condition's own outranks a shared one."""

@@ -2,13 +2,13 @@
 
 import numpy as np
 import xarray as xr
-from scipy import special
 
 from bonejax.core.names import declaration
-from bonejax.fitting.objective import Point, objective
+from bonejax.fitting.objective import Objective, Point
 from bonejax.fitting.problem import Problem, uses_of
 from bonejax.fitting.search import DEFAULT_OPTIMIZER, search
 from bonejax.fitting.step import Budget
+from bonejax.fitting.uncertainty import Uncertainty
 
 _ROUNDS = 6
 # The most places to refit side by side. More would start further from a solved neighbour.
@@ -16,17 +16,30 @@ _TOGETHER = 8
 
 
 def profile(
-    problem: Problem, best: Point, widths: np.ndarray, starts: int, name: str, level: float
-) -> xr.Dataset:
+    problem: Problem,
+    goal: Objective,
+    best: Point,
+    errors: Uncertainty,
+    other_optima: list[Point],
+    name: str,
+    level: float,
+) -> tuple[xr.Dataset, np.ndarray]:
     """Walk out from the optimum on both sides, then close in on where the interval ends.
 
-    Given the fit's own number of `starts`, it need not compile again.
+    The interval takes in any of the other optima that is nearly as good.
+
+    Returns:
+        The profile, and its lowest point in the unit box.
     """
-    together = min(starts, _TOGETHER)
-    goal, which = objective(problem, starts), list(problem.free).index(name)
+    together = min(goal.batch, _TOGETHER)
+    which = list(problem.free).index(name)
+    widths = np.where(errors.spread.unidentifiable, 1, errors.spread.errors)
     centre, movable = best.unit[which], np.arange(len(widths)) != which
-    threshold = _threshold(problem, level)
-    known = {centre: (0.0, best.unit)}  # at each place, the rise and the refitted point
+    threshold = errors.threshold(which, level)
+    known = {}  # at each place, the rise and the refitted point
+    for optimum in (*other_optima, best):
+        if (rise := 2 * (optimum.value - best.value)) <= threshold:
+            known[optimum.unit[which]] = rise, optimum.unit
 
     def visit(places: list[float]) -> None:
         places = sorted(
@@ -76,19 +89,12 @@ def profile(
     places = sorted(x for x in known if np.isfinite(known[x][0]))
     values = problem.box.values(np.array([known[x][1] for x in places]))
     delta = (name, [known[x][0] for x in places], {"long_name": "rise in -2 log-likelihood"})
-    return xr.Dataset(
+    found = xr.Dataset(
         {"delta": delta, "refitted": ((name, "parameter"), values)},
         {name: (name, values[:, which], _about(problem, name)), "parameter": list(problem.free)},
         {"interval": [end(-1), end(1)], "threshold": threshold, "level": level},
     )
-
-
-def _threshold(problem: Problem, level: float) -> float:
-    """The rise in -2 log-likelihood at the ends of the interval."""
-    tail, spare = (1 + level) / 2, problem.spare
-    if problem.estimates_noise:  # by the F test, since the noise is uncertain too
-        return float(problem.count * np.log1p(special.stdtrit(spare, tail) ** 2 / spare))
-    return float(special.ndtri(tail) ** 2)
+    return found, min(known.values(), key=lambda each: each[0])[1]
 
 
 def _about(problem: Problem, name: str) -> dict[str, str]:

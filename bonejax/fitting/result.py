@@ -2,22 +2,31 @@
 
 import dataclasses
 import functools
+import operator
+import warnings
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 import pandas as pd
 
 from bonejax.analysis.arguments import check_level, whole
 from bonejax.errors import unknown
-from bonejax.fitting import goodness, uncertainty
-from bonejax.fitting.objective import Point
+from bonejax.fitting import goodness, samples, uncertainty
+from bonejax.fitting.objective import Objective, Point, noise_floor, objective
 from bonejax.fitting.problem import Problem
-from bonejax.fitting.refits import refitted
-from bonejax.fitting.summary import summary
+from bonejax.fitting.search import DEFAULT_OPTIMIZER, onto_bounds, search
+from bonejax.fitting.step import Budget, Search
+from bonejax.fitting.summary import optimum_concerns, summary
 from bonejax.io.files import PathLike
 
 if TYPE_CHECKING:
     import xarray as xr
+
+# A point is a better optimum if it lowers -2 log-likelihood by ten times what convergence allows.
+_BETTER = 0.01
+# How often a profile moves to a better optimum and starts again.
+_MOST_MOVES = 10
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -37,6 +46,10 @@ class Fit:
     interrupted: bool
     starts: pd.DataFrame
     _profiles: dict[tuple[str, float], "xr.Dataset"] = dataclasses.field(default_factory=dict)
+    # Of the residuals at the optimum. The first release did not save it.
+    _jacobian: np.ndarray | None = None
+    # The optima that profiles have found, each better than the last.
+    _improvements: list["Fit"] = dataclasses.field(default_factory=list)
 
     def __repr__(self) -> str:
         return summary(self)
@@ -54,26 +67,47 @@ class Fit:
 
     @property
     def standard_errors(self) -> dict[str, float]:
-        """Gauss-Newton standard errors. That of an unidentifiable parameter is infinite."""
-        errors = self._spread.errors * self._problem.box.slopes(self._best.unit)
-        return self._named(np.where(self._spread.unidentifiable, np.inf, errors))
+        """Gauss-Newton standard errors. That of an unidentifiable parameter is infinite.
+
+        Where noise is estimated with under ten degrees of freedom, they are widened, so that the
+        value ± 1.96 of them is still about a 95 % interval. For any other level, use `intervals`.
+        """
+        return self._named(self._plain_errors * self._uncertainty.widening())
+
+    @property
+    def degrees_of_freedom(self) -> dict[str, float]:
+        """Those of each estimate's t distribution. They are infinite if the sigmas are given."""
+        return self._named(self._uncertainty.degrees_of_freedom())
 
     @property
     def correlations(self) -> pd.DataFrame:
-        """The correlations between the estimates. Those of an unidentifiable one are NaN."""
-        spread, names = self._spread, list(self.values)
-        errors = np.where(spread.unidentifiable, np.nan, spread.errors)
+        """The correlations between the estimates. Those of one with no finite error are NaN."""
+        spread, names = self._uncertainty.spread, list(self.values)
+        errors = np.where(np.isinf(self._plain_errors), np.nan, spread.errors)
         return pd.DataFrame(spread.covariance / np.outer(errors, errors), names, names)
 
     @property
     def unidentifiable(self) -> tuple[str, ...]:
         """The parameters that the data cannot fix within their bounds."""
-        return self._where(self._spread.unidentifiable)
+        return self._where(self._uncertainty.spread.unidentifiable & ~self._uncertainty.unknown)
 
     @property
     def open_directions(self) -> int:
         """The degrees of freedom that are left: combinations that the data do not fix."""
-        return self._spread.open_directions
+        return min(self._uncertainty.spread.open_directions, len(self.unidentifiable))
+
+    @property
+    def collapsed(self) -> tuple[str, ...]:
+        """The observables with no degrees of freedom left to estimate their noise.
+
+        A parameter that rests on one has an infinite standard error.
+        """
+        return self._uncertainty.collapsed
+
+    @property
+    def improved(self) -> "Fit | None":
+        """The fit at a better optimum, if a profile has found one."""
+        return self._improvements[-1] if self._improvements else None
 
     @property
     def at_bound(self) -> tuple[str, ...]:
@@ -118,22 +152,33 @@ class Fit:
         """
         return goodness.missed(self._problem, self.residuals)
 
+    def intervals(self, *, level: float = 0.95) -> dict[str, tuple[float, float]]:
+        """Each parameter's Wald interval, by Student's t where noise is estimated.
+
+        They are symmetric, and take no account of bounds. A profile does, at the cost of refitting.
+        """
+        check_level(level)
+        reach = self._plain_errors * self._uncertainty.multiples(np.eye(len(self.values)), level)
+        pairs = zip(self.values.items(), reach.tolist(), strict=True)
+        return {name: (value - half, value + half) for (name, value), half in pairs}
+
     def profile(self, name: str, *, level: float = 0.95) -> "xr.Dataset":
         """The profile likelihood of one parameter: the others are refitted at each of its values.
+
+        If it comes upon a better optimum, it warns and starts again from there. `improved` is then
+        the fit at that optimum.
 
         Returns:
             `delta`, the rise in -2 log-likelihood along the parameter, and the `refitted` values.
             Its attribute `interval` has an infinite end where the bound is reached first.
         """
-        from bonejax.fitting.profile import profile  # noqa: PLC0415 - slow to import
-
         if name not in self.values:
             raise unknown("free parameter", name, self.values)
         check_level(level)
         if (name, level) not in self._profiles:
-            widths = np.where(self._spread.unidentifiable, 1, self._spread.errors)
-            found = profile(self._problem, self._best, widths, len(self.starts), name, level)
-            self._profiles[name, level] = found
+            self._profiles[name, level] = self._profile_of_best(name, level)
+        for message in optimum_concerns(self):
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
         return self._profiles[name, level]
 
     def samples(
@@ -148,7 +193,7 @@ class Fit:
         """Plausible parameter values, within the bounds, for `sweep(points=...)`.
 
         They are one condition's parameters, without any fitted scales and offsets. Each is a fit
-        to the data with fresh noise added. With `refit=False` they come at once from the normal
+        to the data with fresh noise added. With `refit=False` they come at once from the linear
         approximation, which strays from the data where parameters trade off along a curve.
         """
         scenarios = self._problem.scenarios
@@ -156,12 +201,10 @@ class Fit:
             (condition,) = scenarios
         if condition not in scenarios:
             raise unknown("condition", condition, scenarios)
-        unit = self._draws(n, seed)
+        centre, errors = self._best.unit, self._uncertainty
+        unit = samples.draws(centre, errors, whole("n", n, 1), whole("seed", seed))
         if refit:
-            sigma = self._best.sigma / np.sqrt(self._confidence)
-            unit = refitted(
-                self._problem, self._best, sigma, unit, len(self.starts), seed, progress
-            )
+            unit = samples.refitted(self._objective(), centre, errors, unit, seed, progress)
         return pd.DataFrame(self._problem.points(condition, self._problem.box.values(unit)))
 
     def save(self, path: PathLike) -> None:
@@ -170,25 +213,53 @@ class Fit:
 
         save_fit(self, path)
 
-    def _draws(self, n: int, seed: int) -> np.ndarray:
-        """Points of the unit box, from the normal approximation."""
-        return uncertainty.draws(
-            self._best.unit, self._curvature, whole("n", n, 1), whole("seed", seed)
-        )
+    def _objective(self) -> Objective:
+        # With the fit's own number of starts, it need not compile again.
+        return objective(self._problem, len(self.starts))
+
+    def _profile_of_best(self, name: str, level: float) -> "xr.Dataset":
+        """The profile around the best optimum known, which the profile itself may improve on."""
+        from bonejax.fitting.profile import profile  # noqa: PLC0415 - slow to import
+
+        problem, goal = self._problem, self._objective()
+        for moves_left in reversed(range(_MOST_MOVES + 1)):
+            centre = self.improved or self
+            others = [fit._best for fit in (self, *self._improvements) if fit is not centre]
+            found, lowest = profile(
+                problem, goal, centre._best, centre._uncertainty, others, name, level
+            )
+            tolerance = _BETTER * max(centre._best.misfit / len(centre._best.sigma), 1)
+            if found["delta"].min() > -tolerance or not moves_left:
+                break
+            state = search(goal, lowest[None], DEFAULT_OPTIMIZER, Budget(0, 200))
+            better = from_search(problem, goal, lowest[None], state)
+            # The likelihood has no upper limit where a sigma collapses, so that is no optimum.
+            if better.collapsed or centre._is_within_solver_error_of(better):
+                break
+            self._improvements.append(better)
+            self._profiles.clear()
+        return found
+
+    def _is_within_solver_error_of(self, other: "Fit") -> bool:
+        return self._noiseless and np.abs(self._best.unit - other._best.unit).max() < 1e-3
 
     @property
-    def _confidence(self) -> float:
-        # The most likely noise is too small, by the degrees of freedom that the fit has used.
-        problem = self._problem
-        return problem.spare / problem.count if problem.estimates_noise else 1.0
-
-    @property
-    def _curvature(self) -> np.ndarray:
-        return self._best.curvature * self._confidence
+    def _noiseless(self) -> bool:
+        """Whether an estimated sigma is so small that the solver's error moves the likelihood."""
+        floors = noise_floor(self._problem.table)
+        return any(sigma**2 < 1e4 * floors[name] for name, sigma in self.noise.items())
 
     @functools.cached_property
-    def _spread(self) -> uncertainty.Spread:
-        return uncertainty.spread(self._curvature)
+    def _uncertainty(self) -> uncertainty.Uncertainty:
+        if self._jacobian is None:
+            return uncertainty.pooled(self._problem, self._best)
+        return uncertainty.by_group(self._problem, self._best, self._jacobian)
+
+    @property
+    def _plain_errors(self) -> np.ndarray:
+        spread = self._uncertainty.spread
+        errors = spread.errors * self._problem.box.slopes(self._best.unit)
+        return np.where(spread.unidentifiable | self._uncertainty.unknown, np.inf, errors)
 
     def _criterion(self, penalty: float) -> float:
         deviance = goodness.deviance(self._problem, self.residuals)
@@ -199,3 +270,31 @@ class Fit:
 
     def _where(self, flags: np.ndarray) -> tuple[str, ...]:
         return tuple(name for name, flag in self._named(flags).items() if flag)
+
+
+def from_search(
+    problem: Problem,
+    goal: Objective,
+    points: np.ndarray,
+    state: Search,
+    interrupted: bool = False,
+    polished: bool = True,
+) -> Fit:
+    """The fit at the best point of a search from some `points`, of which one must have solved."""
+    failed = ~np.isfinite(state.best.value)
+    order = np.argsort(state.best.value, kind="stable")
+    best = jax.tree.map(operator.itemgetter(order[0]), state.best)
+    converged = bool(state.converged[order[0]])
+    if converged and polished and not interrupted:
+        best = onto_bounds(goal, best)
+    ends = np.where(failed[:, None], points, state.best.unit)
+    ends[order[0]] = best.unit
+    outcomes = {
+        "objective": np.where(failed, np.nan, 2 * state.best.value),
+        "steps": state.steps.astype(int),
+        "converged": state.converged,
+        "failed": failed & (state.steps > 0),
+    }
+    values = dict(zip(problem.free, problem.box.values(ends).T, strict=True))
+    starts = pd.DataFrame(outcomes | values).iloc[order].rename_axis("start")
+    return Fit(problem, best, converged, interrupted, starts, _jacobian=goal.jacobian(best))

@@ -1,6 +1,7 @@
 """The search in the unit box: every start, stepped in groups until each is done."""
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 import optax
 
 from bonejax.analysis.sampling import unit_sample
-from bonejax.fitting.objective import Objective
+from bonejax.fitting.objective import Objective, Point
 from bonejax.fitting.optimizers import Optimizer, adapt
 from bonejax.fitting.step import Budget, Search, take_step, unstarted
 from bonejax.numerics.kernel.native import Interruptible
@@ -17,6 +18,8 @@ from bonejax.numerics.kernel.native import Interruptible
 DEFAULT_OPTIMIZER = Optimizer(optax.adam(0.05))
 # A round takes this many steps of at most this many starts, those that have had the fewest.
 _ROUND_STEPS, _ROUND_STARTS = 5, 64
+# About the error in the objective that the solver causes, for each unit of chi-square.
+_SOLVER_ERROR = 1e-6
 
 
 def start_points(first: np.ndarray, count: int, seed: int) -> np.ndarray:
@@ -48,6 +51,24 @@ def search(
                     jax.tree.map(functools.partial(_set_rows, chosen), state, moved)
             watch(state)
     return state
+
+
+def onto_bounds(goal: Objective, point: Point) -> Point:
+    """Move each parameter that is still sliding towards a bound onto it, if that costs nothing.
+
+    Along a valley that flattens out, the search stops wherever the gain is lost in the solver's
+    error. The optimum is at the valley's end, and that is where it should be reported.
+    """
+    for which in range(len(point.unit)):
+        wall = float(point.gradient[which] < 0)
+        room = abs(wall - point.unit[which])
+        if room > 0 and abs(point.gradient[which]) > point.curvature[which, which] * room:
+            unit = point.unit.copy()
+            unit[which] = wall
+            moved = jax.tree.map(operator.itemgetter(0), goal.at(unit[None]))
+            if moved.value <= point.value + _SOLVER_ERROR * min(point.misfit, len(point.sigma)):
+                point = moved
+    return point
 
 
 def _rows(rows: np.ndarray, array: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """A fit on disk. `fit.json` holds all of it, and the files beside it are for other programs."""
 
+import dataclasses
 import json
 import math
 import re
@@ -29,6 +30,7 @@ FILE = "fit.json"
 _REPORTED = (
     *("values", "standard_errors", "chi_square", "aic", "bic", "converged", "interrupted"),
     *("missed", "at_bound", "unidentifiable", "open_directions", "noise"),
+    *("degrees_of_freedom", "collapsed"),
 )
 
 
@@ -39,8 +41,8 @@ def save_fit(fit: Fit, folder: files.PathLike) -> None:
         **stamp(),
         **{name: getattr(fit, name) for name in _REPORTED},
         "warnings": concerns(fit),
+        "intervals": fit.intervals(),
         "correlations": fit.correlations.to_dict(),
-        "starts": fit.starts.to_dict("tight"),
         "profiles": [[*key, each.to_dict()] for key, each in fit._profiles.items()],
         "problem": {
             "scenarios": {name: scenario_text(each) for name, each in problem.scenarios.items()},
@@ -50,14 +52,27 @@ def save_fit(fit: Fit, folder: files.PathLike) -> None:
             "free": {name: x if x.scales_list else x[:3] for name, x in problem.free.items()},
             "priors": problem.priors,
             "rtol": problem.rtol,
+            "borrowed": problem.borrowed,
         },
-        "optimum": fit._best._asdict(),
+        **_optimum(fit),
+        "improvements": [{"values": each.values, **_optimum(each)} for each in fit._improvements],
     }
     files.write_text(folder / FILE, json.dumps(_strict(document), indent=1, allow_nan=False) + "\n")
     scenarios = problem.at(list(fit.values.values()))
     for condition, stem in file_stems("scenario", scenarios).items():
         save_scenario(scenarios[condition], folder / f"{stem}.toml")
     write_table(fit.residuals, folder / "residuals.csv")
+
+
+def _optimum(fit: Fit) -> dict[str, Any]:
+    """What tells a fit from others of the same problem."""
+    return {
+        "converged": fit.converged,
+        "interrupted": fit.interrupted,
+        "starts": fit.starts.to_dict("tight"),
+        "optimum": fit._best._asdict(),
+        "jacobian": fit._jacobian,
+    }
 
 
 def file_stems(prefix: str, names: Any) -> dict[str, str]:
@@ -114,15 +129,26 @@ def _rebuild(document: Any, source: str) -> Fit:
         {name: Range(*each) for name, each in saved["free"].items()},
         {name: Prior(*each) for name, each in saved["priors"].items()},
         saved["rtol"],
+        saved.get("borrowed", {}),
     )
-    best = Point(**{name: np.array(x, float) for name, x in document["optimum"].items()})
     profiles = {
         (name, level): xr.Dataset.from_dict(each) for name, level, each in document["profiles"]
     }
     for each in profiles.values():
         each.attrs["interval"] = list(map(float, each.attrs["interval"]))
-    starts = pd.DataFrame.from_dict(document["starts"], "tight")
-    return Fit(problem, best, document["converged"], document["interrupted"], starts, profiles)
+        each.attrs["threshold"] = float(each.attrs["threshold"])
+    improvements = [_at_optimum(problem, each) for each in document.get("improvements", ())]
+    fit = _at_optimum(problem, document)
+    return dataclasses.replace(fit, _profiles=profiles, _improvements=improvements)
+
+
+def _at_optimum(problem: Problem, saved: Any) -> Fit:
+    best = Point(**{name: np.array(x, float) for name, x in saved["optimum"].items()})
+    starts = pd.DataFrame.from_dict(saved["starts"], "tight")
+    jacobian = saved.get("jacobian")
+    if jacobian is not None:
+        jacobian = np.array(jacobian, float).reshape(len(best.sigma), len(best.unit))
+    return Fit(problem, best, saved["converged"], saved["interrupted"], starts, _jacobian=jacobian)
 
 
 def _output(name: str | None) -> Output:

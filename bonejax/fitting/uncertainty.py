@@ -1,27 +1,57 @@
-"""What the curvature at an optimum says of each parameter, in the unit box."""
+"""What the curvature at an optimum says of each parameter, in the unit box.
 
+The rows of an observable that came without a sigma are a group, and share one estimate of it.
+
+1. The fit spends a group's leverage, the trace of its block of the hat matrix, on following its
+   noise. The group's rows less that are its degrees of freedom, and its variance is its sum of
+   squares over them.
+2. An estimate's variance has a share from each group. The Welch-Satterthwaite formula then gives
+   the degrees of freedom of its t distribution (Satterthwaite, Biometrics Bulletin 2:110, 1946).
+3. Where groups compete to fix the same thing, one that is quiet by chance gets too much weight.
+   That adds variance (Kenward and Roger, Biometrics 53:983, 1997).
+
+For one group and a linear model, this is the t interval of ordinary regression.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
+
+from bonejax.fitting.objective import Point, noise_floor
+from bonejax.fitting.problem import Problem
 
 # With each parameter's own effect scaled to one, a combination with less effect than this has
 # none: the derivatives are not more exact.
 _NO_EFFECT = 1e-5
 # A standard error above this share of a range leaves the whole range inside the 95 % interval.
 _WIDEST = 0.5
+# With fewer degrees of freedom a group has none to speak of: t's 95 % point is over 160.
+_FEWEST_DEGREES = 0.5
+# From ten degrees of freedom, 1.96 plain standard errors hold the truth 92 % of the time or more.
+# Standard errors are left plain there, and widened in full from five down.
+_FEW_DEGREES, _ENOUGH_DEGREES = 5, 10
 
 
 class Spread(NamedTuple):
     """The covariance, with the parameters and the number of directions that the data leave open."""
 
-    covariance: np.ndarray
+    root: np.ndarray  # times its transpose, the covariance. It has no column for a flat direction
     unidentifiable: np.ndarray
     open_directions: int
 
     @property
+    def covariance(self) -> np.ndarray:
+        """The inverse of the curvature, where it has one."""
+        return self.root @ self.root.T
+
+    @property
     def errors(self) -> np.ndarray:
-        """Each parameter's standard error, which means nothing if it is unidentifiable."""
-        return np.sqrt(np.diag(self.covariance))
+        """Each parameter's plain standard error, which means nothing if it is unidentifiable."""
+        return np.linalg.norm(self.root, axis=1)
 
 
 def spread(curvature: np.ndarray) -> Spread:
@@ -32,33 +62,223 @@ def spread(curvature: np.ndarray) -> Spread:
     scale = np.where(idle, 0, 1 / np.where(idle, 1, effects))
     strengths, directions = np.linalg.eigh(curvature * np.outer(scale, scale))
     flat = strengths < _NO_EFFECT**2
-    kept = directions[:, ~flat] * scale[:, None] / np.sqrt(strengths[~flat])
-    covariance = kept @ kept.T
+    root = directions[:, ~flat] * scale[:, None] / np.sqrt(strengths[~flat])
     structural = np.linalg.norm(directions[:, flat], axis=1) > 100 * _NO_EFFECT
-    unfixed = structural | (np.diag(covariance) > _WIDEST**2)
+    unfixed = structural | (np.linalg.norm(root, axis=1) > _WIDEST)
     # Flat directions are among the weak ones, unless rounding hides them beside a very strong one.
     weak = int(np.sum(np.linalg.eigvalsh(curvature) < _WIDEST**-2))
-    return Spread(covariance, unfixed, min(max(weak, int(flat.sum()), 1), int(unfixed.sum())))
+    return Spread(root, unfixed, min(max(weak, int(flat.sum()), 1), int(unfixed.sum())))
 
 
-def draws(centre: np.ndarray, curvature: np.ndarray, count: int, seed: int) -> np.ndarray:
-    """Points from the normal approximation, cut off at the walls of the box.
+def boxed_root(curvature: np.ndarray) -> np.ndarray:
+    """A root of the covariance, with enough curvature added to keep each direction to the box."""
+    strengths, directions = np.linalg.eigh(curvature + np.eye(len(curvature)))
+    return directions / np.sqrt(np.maximum(strengths, 1))
 
-    A little more curvature keeps an open direction to about the box's width. A point that falls
-    outside is moved by Gibbs sampling, since in many dimensions nearly all may.
+
+class Group(NamedTuple):
+    """Rows that share an estimated sigma.
+
+    Attributes:
+        size: How many they are.
+        degrees: Their degrees of freedom.
+        information: Their part of the curvature, in coordinates where the whole is the identity.
+            An eigenvalue is the share of the weight that they have in some direction.
     """
-    from scipy.stats import truncnorm  # noqa: PLC0415 - slow to import
 
-    random, precision = np.random.default_rng(seed), curvature + np.eye(len(centre))
-    strengths, directions = np.linalg.eigh(precision)
-    root = directions / np.sqrt(np.maximum(strengths, 1))
-    points = centre + random.standard_normal((50 * count, len(centre))) @ root.T
-    inside = np.all((points >= 0) & (points <= 1), axis=1)
-    found = points[inside][:count]
-    rest = np.resize(found if len(found) else centre, (count - len(found), len(centre)))
-    passes = 30 if len(rest) else 0
-    for i in np.tile(np.arange(len(centre)), passes):
-        sd = precision[i, i] ** -0.5
-        mean = rest[:, i] - (rest - centre) @ precision[i] * sd**2
-        rest[:, i] = truncnorm.rvs(-mean / sd, (1 - mean) / sd, mean, sd, random_state=random)
-    return np.concatenate([found, rest.clip(0, 1)])
+    rows: np.ndarray
+    size: int
+    degrees: float
+    information: np.ndarray
+
+    def kenward_roger(self) -> np.ndarray:
+        """The covariance that comes of weighing the group by an estimate, to first order."""
+        return of_eigenvalues(self.information, lambda w: 4 * w * (1 - w)) / self.degrees
+
+    def weighting_error(self) -> np.ndarray:
+        """That covariance, enlarged for the quadratic approximation.
+
+        A group that is very quiet by chance takes nearly all the weight, and so seems to have no
+        rival. A profile sees the rival's misfit, but a curvature does not. The factor and the root
+        are not from theory: they were set by simulation, for groups of four rows to cover 95 %.
+        """
+        return of_eigenvalues(self.information, lambda w: 6 * w * np.sqrt(1 - w)) / self.degrees
+
+
+def of_eigenvalues(matrix: np.ndarray, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """A function of a symmetric matrix whose eigenvalues lie from 0 to 1, but for rounding."""
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * function(values.clip(0, 1))) @ vectors.T
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """The errors of a fit's estimates. Its rows are those of the table, and then the priors.
+
+    Attributes:
+        sigma: Each row's, corrected for its degrees of freedom. It is infinite if it collapsed.
+        jacobian: Of the residuals in those sigmas.
+        leverage: How far the fit follows each row, from 0 to 1.
+        collapsed: The observables that have no degrees of freedom left for their sigma.
+        unknown: The parameters that rest on those, and so have no known error.
+        pooled: Whether the degrees of freedom are those of all rows together.
+    """
+
+    sigma: np.ndarray
+    jacobian: np.ndarray
+    curvature: np.ndarray
+    spread: Spread
+    leverage: np.ndarray
+    groups: list[Group]
+    collapsed: tuple[str, ...]
+    unknown: np.ndarray
+    pooled: bool = False
+
+    def degrees_of_freedom(self) -> np.ndarray:
+        """Each parameter's. They are infinite if only given sigmas bear on it."""
+        directions = self._directions(np.eye(len(self.curvature)))
+        return np.where(self.unknown, 0, self._satterthwaite(directions, self._in_full))
+
+    def multiples(self, gradients: np.ndarray, level: float) -> np.ndarray:
+        """How many plain standard errors an interval reaches, for the quantity of each gradient."""
+        return self._multiples(self._directions(gradients), level, self._in_full)
+
+    def widening(self) -> np.ndarray:
+        """What each plain standard error is multiplied by, so that 1.96 of them do not mislead."""
+        if self.pooled or not self.groups:
+            return np.ones(len(self.curvature))
+        degrees = [group.degrees for group in self.groups]
+        small = np.interp(degrees, [_FEW_DEGREES, _ENOUGH_DEGREES], [1, 0])
+        directions = self._directions(np.eye(len(self.curvature)))
+        return self._multiples(directions, 0.95, small) / special.ndtri(0.975)
+
+    def threshold(self, which: int, level: float) -> float:
+        """The rise in -2 log-likelihood at the ends of one parameter's profile interval.
+
+        At t standard errors from the optimum, a group with a share w of the variance has a sum of
+        squares larger by the fraction w t^2 / degrees. For one group, this is the F test.
+        """
+        if self.unknown[which]:
+            return np.inf
+        direction = self._directions(np.eye(len(self.curvature))[which])
+        degrees = self._satterthwaite(direction, self._in_full)
+        added = sum(_along(direction, group.kenward_roger()) for group in self.groups)
+        square = _student(degrees, level) ** 2 * (1 + added)
+        rise = square
+        for group in self.groups:
+            part = square * _along(direction, group.information)
+            rise = rise - part + group.size * np.log1p(part / group.degrees)
+        return float(rise)
+
+    @functools.cached_property
+    def _in_full(self) -> np.ndarray:
+        return np.ones(len(self.groups))
+
+    def _directions(self, gradients: np.ndarray) -> np.ndarray:
+        """Unit vectors in the coordinates of `Group.information`, or zero if there is no effect."""
+        vectors = gradients @ self.spread.root
+        lengths = np.linalg.norm(vectors, axis=-1, keepdims=True)
+        return vectors / np.where(lengths > 0, lengths, 1)
+
+    def _satterthwaite(self, directions: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Degrees of freedom. A group with a weight of 0 counts as if its sigma were given."""
+        inverse = np.zeros(directions.shape[:-1])
+        for group, weight in zip(self.groups, weights, strict=True):
+            inverse += weight * _along(directions, group.information) ** 2 / group.degrees
+        with np.errstate(divide="ignore", over="ignore"):
+            return 1 / inverse
+
+    def _multiples(self, directions: np.ndarray, level: float, weights: np.ndarray) -> np.ndarray:
+        variance = np.ones(directions.shape[:-1])
+        for group, weight in zip(self.groups, weights, strict=True):
+            variance += weight * _along(directions, group.weighting_error())
+        return _student(self._satterthwaite(directions, weights), level) * np.sqrt(variance)
+
+
+def _along(directions: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    return np.vecdot(directions @ matrix, directions)
+
+
+def _student(degrees: np.ndarray, level: float) -> np.ndarray:
+    """The point of Student's t that leaves `level` between it and its negative."""
+    tail = (1 + level) / 2
+    normal = degrees > 1e9
+    return np.where(
+        normal, special.ndtri(tail), special.stdtrit(np.where(normal, 1, degrees), tail)
+    )
+
+
+def by_group(problem: Problem, best: Point, jacobian: np.ndarray) -> Uncertainty:
+    """The uncertainty at an optimum, from the Jacobian of its weighted residuals."""
+    table = problem.table
+    leverage = np.sum((jacobian @ spread(best.curvature).root) ** 2, axis=1)
+    floors = noise_floor(table)
+    correction = np.ones(len(jacobian))
+    kept, collapsed = [], []
+    for name, some in table[table["sigma"].isna()].groupby("observable", sort=False):
+        rows = some.index.to_numpy()
+        degrees = len(rows) - leverage[rows].sum()
+        on_floor = best.sigma[rows[0]] ** 2 < 100 * floors[name]
+        if degrees < _FEWEST_DEGREES or (
+            on_floor and _interpolated(jacobian[rows], leverage[rows])
+        ):
+            collapsed.append(str(name))
+            correction[rows] = np.inf
+        else:
+            kept.append((rows, degrees))
+            correction[rows] = np.sqrt(len(rows) / degrees)
+
+    corrected = jacobian / correction[:, None]
+    curvature = corrected.T @ corrected
+    found = spread(curvature)
+    basis = corrected @ found.root
+    return Uncertainty(
+        sigma=best.sigma * correction,
+        jacobian=corrected,
+        curvature=curvature,
+        spread=found,
+        leverage=leverage,
+        groups=[Group(r, len(r), degrees, basis[r].T @ basis[r]) for r, degrees in kept],
+        collapsed=tuple(collapsed),
+        unknown=_resting_on(jacobian[np.isinf(correction)], curvature),
+    )
+
+
+def _interpolated(jacobian: np.ndarray, leverage: np.ndarray) -> bool:
+    """Whether rows that are matched exactly would be so whatever their noise.
+
+    A copy of another row, or a baseline that no parameter moves, only seems to be spare.
+    """
+    responsive = jacobian[leverage > _NO_EFFECT**2]
+    distinct = len(np.unique(responsive, axis=0))
+    return bool(distinct > 0 and distinct - leverage.sum() < _FEWEST_DEGREES)
+
+
+def _resting_on(jacobian: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """The parameters that some exactly matched rows fix by over 1 % more than the others do."""
+    root = boxed_root(others)
+    if not len(jacobian):
+        return np.zeros(len(root), bool)
+    effects = jacobian @ root
+    fixed = root @ np.linalg.pinv(effects, rtol=1e-10) @ effects
+    return np.sum(fixed**2, axis=1) > 0.01 * np.sum(root**2, axis=1)
+
+
+def pooled(problem: Problem, best: Point) -> Uncertainty:
+    """The uncertainty of a fit that was saved without its Jacobian, as it was reported then."""
+    count, size = len(best.sigma), len(best.unit)
+    spare = max(problem.count - size, 1)
+    confidence = spare / problem.count if problem.estimates_noise else 1.0
+    found = spread(best.curvature * confidence)
+    everything = Group(np.arange(count), problem.count, spare, np.eye(found.root.shape[1]))
+    return Uncertainty(
+        sigma=best.sigma / np.sqrt(confidence),
+        jacobian=np.zeros((count, size)),
+        curvature=best.curvature * confidence,
+        spread=found,
+        leverage=np.full(count, min(size / count, 1)),
+        groups=[everything] if problem.estimates_noise else [],
+        collapsed=(),
+        unknown=np.zeros(size, bool),
+        pooled=True,
+    )

@@ -69,7 +69,10 @@ def profile(found: xr.Dataset, /, ax: Axes | None = None) -> Axes:
     along = found[delta.dims[0]]
     x, (low, high) = along.values, found.attrs["interval"]
     ax.plot(x, delta.values, "o-", markersize=3, color=style.BLUE)
-    ax.axhline(threshold, color=style.GREY, linestyle="--", linewidth=1)
+    if np.isfinite(threshold):
+        ax.axhline(threshold, color=style.GREY, linestyle="--", linewidth=1)
+    else:  # a sigma has collapsed, and no rise rules a value out
+        threshold = max(float(delta.max()) / 2.5, 1)
     ends = " to ".join(f"{end:.4g}" if np.isfinite(end) else "no limit" for end in (low, high))
     label = f"{100 * found.attrs['level']:g} % interval: {ends}"
     span = max(low, x.min()), min(high, x.max())
