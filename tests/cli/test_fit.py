@@ -49,6 +49,27 @@ def test_a_file_with_its_own_headers(command, files):
     assert command("simulate fit/scenario.toml --days 11 --every 1")[0] == 0
 
 
+@pytest.mark.filterwarnings("default::RuntimeWarning")
+def test_sigmas_that_are_far_too_small_are_a_warning(command, files):
+    p.decay_data(sigma=0.001).to_csv("data.csv", index=False)
+    status, out, err = command(DECAY)
+    assert status == 0
+    assert "far too large for the given sigmas" in out
+    assert "Warning: The chi-square" in err
+
+
+@pytest.mark.filterwarnings("default::RuntimeWarning")
+def test_a_better_optimum_from_a_profile_is_shown_and_saved(command, files):
+    """At a rate of 40 a day nothing is left by the first day, so the search sees no slope."""
+    p.decay_data(sigma=0.1).to_csv("data.csv", index=False)
+    line = "fit decay.toml data.csv --free k=0.01:50 --free x0=0.5:10 --set k=40 --steps 0"
+    _, out, err = command(f"{line} --out fit")
+    assert "Warning: A profile found a better optimum" in err
+    assert "At the better optimum" in out
+    assert "better optimum" in str(bj.load("fit"))
+    assert bj.load("fit/improved").values == pytest.approx({"k": 0.2, "x0": 3}, rel=0.05)
+
+
 def test_conditions_get_their_scenarios(command, files):
     p.decay_data(condition=["a", "B"] * 6).to_csv("data.csv", index=False)
     status, _, err = command(f"{DECAY} --condition b=decay.toml --free c:k=0:1")

@@ -2,7 +2,7 @@
 
 import pytest
 
-from experiments import calibrate_angle, interval_coverage, recover_tumour
+from experiments import calibrate_angle, interval_coverage, recover_tumour, small_group_coverage
 
 
 def test_calibrate_angle(tmp_path):
@@ -16,3 +16,8 @@ def test_recover_tumour(tmp_path):
 
 def test_interval_coverage(tmp_path):
     assert interval_coverage.main(tmp_path, 2).to_numpy().mean() >= 70
+
+
+def test_small_group_coverage(tmp_path):
+    design = {"shared": small_group_coverage.DESIGNS["shared with 30 rows"]}
+    assert small_group_coverage.main(tmp_path, 3, design, samples=40).to_numpy().mean() >= 70

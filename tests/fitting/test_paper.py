@@ -1,5 +1,6 @@
 """Fits of the real model, against an independent implementation's answers."""
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -80,3 +81,37 @@ def test_two_parameters_that_act_as_a_product_are_flagged():
     assert first == second == float("inf")
     assert nu < 0.05
     assert best.profile("cancer.D_Wnt").interval == [-float("inf"), float("inf")]
+
+
+# Synthetic: a SciPy solve at nu = 0.4, with an infusion of 600 from day 20 to 80, plus noise.
+INFUSED = bj.Scenario(bj.Buenzli2012(), a=bj.Infusion("PTH", rate=400, start=20, stop=80))
+RESPONSE = pd.DataFrame(
+    {
+        "time": [30.0, 45, 60, 75, 90, 120] * 2,
+        "observable": np.repeat(["OCa", "BV_change"], 6),
+        "value": [
+            *(2.41494e-4, 2.5293e-4, 2.43183e-4, 2.24629e-4, 1.06408e-4, 1.0203e-4),
+            *(-0.245085, -0.591774, -0.847032, -1.04128, -0.931993, -0.632539),
+        ],
+        "sigma": np.repeat([1e-5, 0.02], 6),
+    }
+)
+
+
+def test_two_blank_sigmas_do_not_take_over_the_fit():
+    blanks = RESPONSE.assign(sigma=RESPONSE["sigma"].drop([6, 11]))
+    with pytest.warns(RuntimeWarning, match="blank sigmas of BV_change"):
+        best = bj.fit(INFUSED, blanks, free={"nu": (0, 0.9), "a.rate": (50, 2000)})
+    assert best.values["nu"] == pytest.approx(0.392, abs=1e-3)
+    assert best.standard_errors["nu"] == pytest.approx(0.074, abs=1e-3)
+
+
+def test_a_fit_stuck_beyond_the_last_day_says_so_and_its_profile_mends_it():
+    free = {"a.rate": (50, 2000), "a.stop": (30, 300)}
+    with pytest.warns(RuntimeWarning, match="far too large"):
+        late = bj.fit(INFUSED.replace({"a.stop": 200}), RESPONSE, free=free)
+    with pytest.warns(RuntimeWarning, match="better optimum"):
+        interval = late.profile("a.stop").interval
+    assert interval == pytest.approx([79.49 - 1.96 * 0.76, 79.49 + 1.96 * 0.76], abs=0.05)
+    assert late.improved.values == pytest.approx({"a.rate": 580.0, "a.stop": 79.49}, abs=0.05)
+    assert late.improved.chi_square == pytest.approx(5.99, abs=0.01)
