@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bonejax.fitting.objective import Point, deviations
+from bonejax.fitting.objective import Point, deviations, noise_floor
 from bonejax.fitting.problem import Problem
 
 # A chi-square is far too large if chance would all but never give it, and it is also this many
@@ -53,6 +53,13 @@ def excess(problem: Problem, rows: pd.DataFrame, leverage: np.ndarray) -> Excess
         if chi_square > max(special.chdtri(degrees, _RARELY), _TIMES_EXPECTED * degrees):
             return Excess(str(what), chi_square, degrees)
     return None
+
+
+def is_noisy(problem: Problem, rows: pd.DataFrame) -> bool:
+    """Whether some measured observable is missed by over a thousandth of its size."""
+    squares = ((rows["residual"] * rows["sigma"]) ** 2)[problem.table["target"] < 0]
+    variances = squares.groupby(rows["observable"]).mean()
+    return bool((variances > 1e6 * noise_floor(problem.table)[variances.index]).any())
 
 
 def missed(problem: Problem, rows: pd.DataFrame) -> tuple[str, ...]:

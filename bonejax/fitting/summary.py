@@ -90,6 +90,13 @@ def noise_concerns(fit: "Fit") -> list[str]:
             f"the fit can pass through those rows. So that sigma has collapsed{consequence}. Give "
             "a sigma, add measurements, or free fewer parameters."
         )
+    # Synthetic data with no noise at all are a usual check, and no cause for alarm.
+    if fit._uncertainty.exact and goodness.is_noisy(fit._problem, fit.residuals):
+        found.append(
+            f"The sigma of {', '.join(fit._uncertainty.exact)} has collapsed: those rows are "
+            "matched exactly, though others are noisy. If they are rounded or were not measured, "
+            "the errors are far too small. Give them a sigma."
+        )
     if excess := goodness.excess(fit._problem, fit.residuals, fit._uncertainty.leverage):
         found.append(
             f"The chi-square of {excess.what} is far too large for the given sigmas: "

@@ -34,6 +34,7 @@ _FEWEST_DEGREES = 0.5
 # From ten degrees of freedom, 1.96 plain standard errors hold the truth 92 % of the time or more.
 # Standard errors are left plain there, and widened in full from five down.
 _FEW_DEGREES, _ENOUGH_DEGREES = 5, 10
+_REWEIGHTINGS = 30
 
 
 class Spread(NamedTuple):
@@ -120,7 +121,8 @@ class Uncertainty:
         jacobian: Of the residuals in those sigmas.
         leverage: How far the fit follows each row, from 0 to 1.
         collapsed: The observables that have no degrees of freedom left for their sigma.
-        unknown: The parameters that rest on those, and so have no known error.
+        exact: The others whose rows fix some parameter, and are matched to the solver's error.
+        unknown: The parameters that rest on a collapsed sigma, and so have no known error.
         pooled: Whether the degrees of freedom are those of all rows together.
     """
 
@@ -131,6 +133,7 @@ class Uncertainty:
     leverage: np.ndarray
     groups: list[Group]
     collapsed: tuple[str, ...]
+    exact: tuple[str, ...]
     unknown: np.ndarray
     pooled: bool = False
 
@@ -155,19 +158,29 @@ class Uncertainty:
     def threshold(self, which: int, level: float) -> float:
         """The rise in -2 log-likelihood at the ends of one parameter's profile interval.
 
-        At t standard errors from the optimum, a group with a share w of the variance has a sum of
-        squares larger by the fraction w t^2 / degrees. For one group, this is the F test.
+        It is the rise that a linear model would have at t standard errors from the optimum, with
+        the other parameters refitted. For one group, this is the F test.
         """
         if self.unknown[which]:
             return np.inf
         direction = self._directions(np.eye(len(self.curvature))[which])
-        degrees = self._satterthwaite(direction, self._in_full)
         added = sum(_along(direction, group.kenward_roger()) for group in self.groups)
-        square = _student(degrees, level) ** 2 * (1 + added)
-        rise = square
-        for group in self.groups:
-            part = square * _along(direction, group.information)
-            rise = rise - part + group.size * np.log1p(part / group.degrees)
+        degrees = self._satterthwaite(direction, self._in_full)
+        reach = float(_student(degrees, level) * np.sqrt(1 + added))
+        if not self.groups or not direction.any():
+            return reach**2
+        given = np.eye(len(direction)) - sum(group.information for group in self.groups)
+        step = reach * direction
+        # Iteratively reweighted least squares: a group that takes up misfit gets a larger sigma.
+        for _ in range(_REWEIGHTINGS):
+            rise = _along(step, given)
+            curvature = given.copy()
+            for group in self.groups:
+                squares = _along(step, group.information)
+                rise += group.size * np.log1p(squares / group.degrees)
+                curvature += group.size / (group.degrees + squares) * group.information
+            step = np.linalg.solve(curvature, direction)
+            step *= reach / (step @ direction)
         return float(rise)
 
     @functools.cached_property
@@ -214,7 +227,7 @@ def by_group(problem: Problem, best: Point, jacobian: np.ndarray) -> Uncertainty
     leverage = np.sum((jacobian @ spread(best.curvature).root) ** 2, axis=1)
     floors = noise_floor(table)
     correction = np.ones(len(jacobian))
-    kept, collapsed = [], []
+    kept, collapsed, exact = [], [], []
     for name, some in table[table["sigma"].isna()].groupby("observable", sort=False):
         rows = some.index.to_numpy()
         degrees = len(rows) - leverage[rows].sum()
@@ -227,6 +240,8 @@ def by_group(problem: Problem, best: Point, jacobian: np.ndarray) -> Uncertainty
         else:
             kept.append((rows, degrees))
             correction[rows] = np.sqrt(len(rows) / degrees)
+            if on_floor and leverage[rows].sum() > 0.5:
+                exact.append(str(name))
 
     corrected = jacobian / correction[:, None]
     curvature = corrected.T @ corrected
@@ -240,6 +255,7 @@ def by_group(problem: Problem, best: Point, jacobian: np.ndarray) -> Uncertainty
         leverage=leverage,
         groups=[Group(r, len(r), degrees, basis[r].T @ basis[r]) for r, degrees in kept],
         collapsed=tuple(collapsed),
+        exact=tuple(exact),
         unknown=_resting_on(jacobian[np.isinf(correction)], curvature),
     )
 
@@ -279,6 +295,7 @@ def pooled(problem: Problem, best: Point) -> Uncertainty:
         leverage=np.full(count, min(size / count, 1)),
         groups=[everything] if problem.estimates_noise else [],
         collapsed=(),
+        exact=(),
         unknown=np.zeros(size, bool),
         pooled=True,
     )

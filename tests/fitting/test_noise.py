@@ -106,6 +106,7 @@ def test_a_difference_of_two_groups_gets_welchs_interval():
     welch = stats.ttest_ind(SECOND, FIRST, equal_var=False)
     assert best.degrees_of_freedom["b"] == pytest.approx(welch.df, rel=1e-3)
     assert best.intervals()["b"] == pytest.approx(welch.confidence_interval(), rel=1e-3)
+    assert best.profile("b").interval == pytest.approx(welch.confidence_interval(), rel=5e-3)
 
 
 def test_a_mean_of_two_groups_allows_for_its_estimated_weights():
@@ -133,6 +134,13 @@ def test_a_group_with_no_degrees_of_freedom_is_named(tmp_path, copies):
     loaded = bj.load(tmp_path)
     assert "errors of b, c are unknown" in str(loaded)
     assert loaded.profile("c").threshold == np.inf
+
+
+def test_rows_that_are_exact_beside_noisy_ones_are_a_concern():
+    data = measured([1, 2, 3, 4])
+    data.loc[30:, "value"] = data["value"][30:].round()
+    with pytest.warns(RuntimeWarning, match="The sigma of B has collapsed"):
+        bj.fit(Lines(), data, free=FREE)
 
 
 def test_blank_sigmas_that_collapse_take_the_others(tmp_path):
