@@ -28,7 +28,7 @@ def test_an_optimiser_with_a_convention_of_its_own_reaches_the_optimum_alone(nam
 @pytest.mark.parametrize(
     ("optimizer", "words"),
     [
-        (optax.contrib.dpsgd(0.1, 1.0, 0.1, key=KEY), "dpsgd, needs a gradient for each example"),
+        (optax.contrib.dpsgd(0.1, 1.0, 0.1, 0), "dpsgd, needs a gradient for each example"),
         (optax.masked(ADAM, {"k": True}), r"\(masked, scale_by_adam.*one vector"),
         (optax.lookahead(optax.lbfgs(), 3, 0.5), r"\(lookahead, scale_by_lbfgs"),
         (optax.adam, "one of Optax's"),
