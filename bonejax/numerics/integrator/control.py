@@ -13,13 +13,15 @@ import numpy as np
 from jax import lax
 
 from bonejax.numerics.integrator import kvaerno
+from bonejax.numerics.integrator.inspection import Vigilance
 from bonejax.numerics.integrator.system import Solvable, System
 
 DT_INITIAL = 0.05
 # The error ratio of a step that is not finite.
 HUGE_RATIO = 1e10
-# Derivatives are allowed this many times the relative error of values.
-_DERIVATIVE_SLACK = 50.0
+# Derivatives are allowed this many times the relative error of values. They get less where there
+# may be a pulse: the derivative in its day swings far out as it rises, and back as it falls.
+_DERIVATIVE_SLACK, _DERIVATIVE_SLACK_IF_INSPECTED = 50.0, 3.0
 # An error in a derivative below this, for a relative change of one, may be only rounding.
 _ROUNDING = 1e-12
 # However low a power of it is taken, a state's relative error counts only down to this.
@@ -59,6 +61,8 @@ def error_norm(system: Solvable, limits: Limits) -> Callable[..., jax.Array]:
     """From a step's first and last states and their errors, the worst over what is allowed."""
     absolute, scales = absolute_tolerances(system.base, limits), system.base.scales()
     noises = [_ROUNDING * weight + _TINY for weight in system.weights()]
+    is_inspected = system.base.equations.vigilance is not Vigilance.NONE
+    slack = _DERIVATIVE_SLACK_IF_INSPECTED if is_inspected else _DERIVATIVE_SLACK
 
     def ratio(start: jax.Array, end: jax.Array, errors: jax.Array) -> jax.Array:
         size, *derivative_sizes = jnp.unstack(lax.max(lax.abs(start), lax.abs(end)))
@@ -67,7 +71,7 @@ def error_norm(system: Solvable, limits: Limits) -> Callable[..., jax.Array]:
         per_span = 1 / (scales + size)
         for noise, size, error in zip(noises, derivative_sizes, derivative_errors, strict=True):
             # A derivative passes through zero freely, so its block's largest entry sets the size.
-            allowed = noise + _DERIVATIVE_SLACK * limits.rtol * jnp.max(size * per_span)
+            allowed = noise + slack * limits.rtol * jnp.max(size * per_span)
             worst = lax.max(worst, jnp.max(error * per_span) / allowed)
         return jnp.where(worst < HUGE_RATIO, worst, HUGE_RATIO)
 
@@ -96,6 +100,7 @@ _APPROACH = 0.97 / kvaerno.NODES.max()
 _CAUTION = 0.7
 # As a fraction of the time, a few units in its last place.
 _HOP = 2e-15
+_BESIDE = 4.0
 
 
 class Approach(NamedTuple):
@@ -106,7 +111,7 @@ class Approach(NamedTuple):
 
 
 def hop(t: jax.Array) -> jax.Array:
-    """The shortest step to try across a jump. The clock cannot place the jump any better."""
+    """The shortest step to try. The clock cannot place a jump any better than this."""
     return _HOP * t + 1e-25
 
 
@@ -115,15 +120,23 @@ def is_hop(t: jax.Array, h: jax.Array) -> jax.Array:
     return h <= 2 * hop(t)
 
 
-def shortened(t: jax.Array, h: jax.Array, wanted: jax.Array) -> jax.Array:
-    """A size near the one wanted, for another try after a step of `h` from `t` was rejected."""
-    return lax.max(lax.min(wanted, _SAFETY * h), hop(t))
+def is_beside_kink(start_gaps: jax.Array, end_gaps: jax.Array) -> jax.Array:
+    """Whether a step lies within a few of its own lengths of a kink.
+
+    The last stage lies beyond the step, and rounding can put the rates on another side than the
+    gap. So a hop can feel a kink that it does not seem to cross.
+    """
+    return jnp.any(lax.abs(start_gaps) <= _BESIDE * lax.abs(start_gaps - end_gaps))
+
+
+def shortened(h: jax.Array, wanted: jax.Array) -> jax.Array:
+    """A size near the one wanted, for another try after a step of `h` was rejected."""
+    return lax.min(wanted, _SAFETY * h)
 
 
 class Trial(NamedTuple):
     """What the controller is told of a step."""
 
-    t: jax.Array  # at its start
     h: jax.Array
     ratio: jax.Array  # of its error to what is allowed
     accepted: jax.Array
@@ -134,7 +147,7 @@ class Trial(NamedTuple):
 
 def steer(approach: Approach, trial: Trial) -> tuple[jax.Array, Approach]:
     """The next step size, and what to remember."""
-    t, h, ratio, accepted = trial.t, trial.h, trial.ratio, trial.accepted
+    h, ratio, accepted = trial.h, trial.ratio, trial.accepted
     root = lax.sqrt(ratio + 1e-30)
     fourth_root = lax.sqrt(root)
     dt_usual = h * growth(fourth_root)
@@ -160,6 +173,5 @@ def steer(approach: Approach, trial: Trial) -> tuple[jax.Array, Approach]:
     dt_proposed = jnp.where(is_near, lax.min(dt_aimed, dt_usual), dt_usual)
     dt_proposed = jnp.where(newly_met, dt_aimed, dt_proposed)
     dt_proposed = jnp.where(just_passed, lax.max(dt_proposed, _CAUTION * dt_before), dt_proposed)
-    dt_proposed = jnp.where(is_near | has_kink, lax.max(dt_proposed, hop(t)), dt_proposed)
     remembered = Approach(jnp.where(is_near, dt_before, 0.0), jnp.where(is_near, dt_crossing, 0.0))
     return dt_proposed, remembered

@@ -96,12 +96,14 @@ class Inspected(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
             def state_at(t: jax.Array) -> jax.Array:
                 return interpolant.evaluate(t) * self.units
 
-            path = Path(t0, t1, state_at, state.sides, state.gaps, gaps)
+            path = Path(t0, t1, state_at, state.sides)
             error_ratio = functools.partial(segment.error_ratio, first, last)
             missed_at = segment.inspector.first_miss(path, error_ratio, is_finite & ~is_hop)
             error = jnp.where(missed_at < jnp.inf, jnp.inf, error)
-        across_kink = jnp.where(is_hop & is_finite, 0.0, KINK_UNDERESTIMATE * error)
-        error = jnp.where(differ(state.sides, sides), across_kink, error)
+        has_kink = differ(state.sides, sides)
+        is_at_kink = has_kink | control.is_beside_kink(state.gaps, gaps)
+        error = jnp.where(has_kink, KINK_UNDERESTIMATE * error, error)
+        error = jnp.where(is_hop & is_at_kink & is_finite, 0.0, error)
 
         ends = Point(t0, first[:1], state.sides), Point(t1, last[:1], sides)
         has_jumped = jnp.bool_(False)

@@ -33,8 +33,10 @@ _SHARE_SINCE_EVENT, _SOONEST = 0.1, 1e-8
 _FEW_LOOKS = 8
 # The interpolant is of lower order than the step, so its error may be this many tolerances.
 _SLACK = 10.0
-# A gap's parabola is only a guess. It is looked at if it comes within this share of its own bow.
-_NEAR_MISS = 0.25
+# A gap's pace is measured over this share of a step. Zero is in reach within this many steps.
+_NUDGE, _REACH = 1e-8, 4.0
+# As a fraction of the time, the least advance that is sure to move the clock.
+_LEAST_TICK = 1e-15
 
 _GRADUAL = "bonejax_gradual"
 # Of the states, these make nothing that is both narrow and invisible from afar.
@@ -89,14 +91,12 @@ def vigilance(switching: Switching) -> Vigilance:
 
 
 class Path(NamedTuple):
-    """A step's interpolant, with the sides and gaps of the switches at its ends."""
+    """A step's interpolant, and the sides of the switches at its start."""
 
     start: jax.Array
     end: jax.Array
     state_at: Callable[[jax.Array], jax.Array]
     start_sides: jax.Array
-    start_gaps: jax.Array
-    end_gaps: jax.Array
 
 
 class _Trail(NamedTuple):
@@ -146,10 +146,9 @@ class Inspector(NamedTuple):
             spacing = lax.max(spacing, h / _FEW_LOOKS)
         spacing = lax.min(spacing, h)
         relax = self.relaxation(path.start, y, spacing)
-        grazes = self._grazes(path)
 
         def look(last: _Look) -> _Look:
-            t = lax.min(self._next_time(last.t, spacing, grazes), path.end)
+            t = lax.min(self._next_time(last.t, spacing), path.end)
             t, trail = self._following_crossings(path, last, t)
             y, slope = jax.jvp(path.state_at, (t,), (jnp.ones(()),))
             # Each look is judged as if its defect lasted a whole spacing, since an extra look may
@@ -168,13 +167,13 @@ class Inspector(NamedTuple):
         last = lax.while_loop(lambda last: (last.t < path.end) & ~last.has_found, look, first)
         return jnp.where(last.has_found, last.t, jnp.inf)
 
-    def _next_time(self, t: jax.Array, spacing: jax.Array, grazes: jax.Array) -> jax.Array:
-        extra = jnp.min(jnp.where(grazes > t, grazes, jnp.inf), initial=jnp.inf)
+    def _next_time(self, t: jax.Array, spacing: jax.Array) -> jax.Array:
         if self.vigilance is Vigilance.DAILY:
             spacing = lax.min(spacing, _SOONEST + _SHARE_SINCE_EVENT * (t - self.since))
-            extra = lax.min(extra, _first_after(self.times, t))
-        # The least step is one that still moves the clock.
-        return lax.min(t + lax.max(spacing, 1e-15 * t), extra)
+        later = t + lax.max(spacing, _LEAST_TICK * t)
+        if self.vigilance is Vigilance.DAILY:
+            return lax.min(later, _first_after(self.times, t))
+        return later
 
     def _following_crossings(
         self, path: Path, last: _Look, t: jax.Array
@@ -183,32 +182,34 @@ class Inspector(NamedTuple):
 
         If one does, one look is halfway to it, and the next just past it. So there is a look inside
         every piece between two crossings, however narrow.
+
+        A switch may also change side and change back, as at the top of a peak. Its gap then turns
+        round, so a turn is searched for in the same way.
         """
-        trail = last.trail
+        trail, h = last.trail, path.end - path.start
         if not trail.sides.size:
             return t, trail
 
-        def sides_at(t: jax.Array) -> jax.Array:
-            return self.position(t, path.state_at(t))[0]
+        def reading(t: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+            """The sides, the gaps, and how much each would change in a whole step at its pace."""
+            sides, gaps = self.position(t, path.state_at(t))
+            later = t + _NUDGE * h
+            return sides, gaps, (self.position(later, path.state_at(later))[1] - gaps) / _NUDGE
 
-        is_pending, sides = trail.t > last.t, sides_at(t)
-        is_new = differ(sides, trail.sides) & ~is_pending & (trail.crossings < self.most_crossings)
-        bracket = narrowed(sides_at, trail.sides, Bracket(last.t, t, sides), is_new)
+        _, last_gaps, last_paces = reading(last.t)
+        is_in_reach = lax.abs(last_gaps) < _REACH * lax.abs(last_paces)
+
+        def sides_and_turns(t: jax.Array) -> jax.Array:
+            sides, _, paces = reading(t)
+            return jnp.stack([sides, (is_in_reach & (paces * last_paces < 0)).astype(float)])
+
+        unchanged, found = jnp.stack([trail.sides, jnp.zeros_like(trail.sides)]), sides_and_turns(t)
+        is_pending = trail.t > last.t
+        is_new = differ(found, unchanged) & ~is_pending & (trail.crossings < self.most_crossings)
+        bracket = narrowed(sides_and_turns, unchanged, Bracket(last.t, t, found), is_new)
         t = jnp.where(is_new, 0.5 * (last.t + bracket.near), jnp.where(is_pending, trail.t, t))
-        return t, select(is_new, _Trail(bracket.far, bracket.far_sides, trail.crossings + 1), trail)
-
-    def _grazes(self, path: Path) -> jax.Array:
-        """For each gap, when it may touch zero and turn back, as at a peak; or else infinity."""
-        h = path.end - path.start
-        middle = path.start + 0.5 * h
-        start, end = path.start_gaps, path.end_gaps
-        bow = 2 * (start + end) - 4 * self.position(middle, path.state_at(middle))[1]
-        # The gap is about `start + s (end - start) - s (1 - s) bow`, a fraction `s` of the way.
-        turn = 0.5 - 0.5 * (end - start) / bow
-        extreme = start + turn * (end - start - (1 - turn) * bow)
-        turns_towards_zero = (turn > 0) & (turn < 1) & (start * bow >= 0)
-        is_close = turns_towards_zero & (extreme / bow < _NEAR_MISS)
-        return jnp.where(is_close, path.start + h * turn, jnp.inf)
+        longer = _Trail(bracket.far, bracket.far_sides[0], trail.crossings + 1)
+        return t, select(is_new, longer, trail)
 
 
 def _daily_spacing(times: Table) -> jax.Array:

@@ -20,8 +20,8 @@ from bonejax.status import Status, failing, first_failure
 
 # A step may be this much longer than proposed, so that no sliver is left before the end.
 _OVERREACH = 1.05
-# As fractions of the time: a step that no longer moves the clock, and the least to start with.
-_DT_STUCK, _DT_LEAST_INITIAL = 4e-16, 1e-12
+# The least step to start a segment with, as a fraction of the time.
+_DT_LEAST_INITIAL = 1e-12
 # A state may be this many tolerances below zero before that counts as the equations' fault.
 _NEGATIVE_SLACK = 100
 
@@ -141,9 +141,7 @@ def advance(
         )
 
         unfinished, steps = t < end, now.steps + 1
-        # Steering proposes nothing shorter than a hop, so it would try that for ever.
-        is_last_try = ~accepted & control.is_hop(t, step_end - t) & (dt_proposed >= control.hop(t))
-        stuck = unfinished & ((dt_proposed <= _DT_STUCK * t + 1e-30) | is_last_try)
+        stuck = ~accepted & control.is_hop(t, step_end - t)
         status = first_failure(
             jnp.where(accepted, segment.fault(step_end, step.y), 0),
             failing(stuck & ~jnp.all(lax.is_finite(step.y)), Status.NOT_FINITE),
@@ -188,21 +186,21 @@ def _try_step(
     ratio = error_ratio(step.error) * jnp.where(has_kink, kvaerno.KINK_UNDERESTIMATE, 1.0)
     accepted, is_hop = ratio <= 1, control.is_hop(t, h)
     if is_crossed.size:
-        is_at_kink = has_kink | (loop.approach.dt_before_kink > 0)
+        is_at_kink = has_kink | control.is_beside_kink(loop.gaps, end_gaps)
         accepted |= is_hop & is_at_kink & jnp.all(lax.is_finite(step.y))
-    trial = control.Trial(t, h, ratio, accepted, loop.gaps, end_gaps, is_crossed)
+    trial = control.Trial(h, ratio, accepted, loop.gaps, end_gaps, is_crossed)
     dt_proposed, approach = control.steer(loop.approach, trial)
     ends = Point(t, y[:1], loop.sides), Point(end, step.y[:1], end_sides)
     attempt = Attempt(accepted, *ends, y, step)
 
     if segment.inspector:
-        path = Path(t, end, attempt.interpolant(), loop.sides, loop.gaps, end_gaps)
+        path = Path(t, end, attempt.interpolant(), loop.sides)
         missed_at = segment.inspector.first_miss(path, error_ratio, accepted & ~is_hop)
         has_missed = missed_at < jnp.inf
         attempt = attempt._replace(accepted=accepted & ~has_missed)
-        again = control.shortened(t, h, missed_at - t), loop.approach
+        again = control.shortened(h, missed_at - t), loop.approach
         dt_proposed, approach = select(has_missed, again, (dt_proposed, approach))
-    return attempt, end_gaps, dt_proposed, approach
+    return attempt, end_gaps, lax.max(dt_proposed, control.hop(t)), approach
 
 
 def after_crossings(
