@@ -30,7 +30,8 @@ _NARROWEST_DAYS, _NARROWEST_SHARE = 1.0, 0.01
 _MOST_LOOKS = 2e6
 # After an event, the next look is this share of the time since, and no sooner than a millisecond.
 _SHARE_SINCE_EVENT, _SOONEST = 0.1, 1e-8
-_FEW_LOOKS = 8
+# Without those, a step has more the further a state moves, up to this many if it starts at zero.
+_LOOKS_OVER_RANGE = 24
 # The interpolant is of lower order than the step, so its error may be this many tolerances.
 _SLACK = 10.0
 # A gap's pace is measured over this share of a step. Zero is in reach within this many steps.
@@ -73,14 +74,18 @@ class Vigilance(enum.Enum):
     DAILY = enum.auto()
 
 
+def _marks(switching: Switching) -> set[int]:
+    operations = switching.program.operations
+    return {id(each) for each in operations if is_mark(each, _GRADUAL) or is_mark(each)}
+
+
 def vigilance(switching: Switching) -> Vigilance:
     """What the rates do with the time and the states, apart from those that are `gradual`."""
     program, (time, *states) = switching.program, switching.variables
-    marks = {id(x) for x in program.operations if is_mark(x, _GRADUAL) or is_mark(x)}
-    if time in program.outputs or program.reached_from([time], stops=marks):
+    if time in program.outputs or program.reached_from([time], stops=_marks(switching)):
         return Vigilance.DAILY
     switches, needed = set(map(id, switching.switches)), Vigilance.NONE
-    for operation in program.reached_from(states, stops=marks):
+    for operation in program.reached_from(states, stops=_marks(switching)):
         name = operation.name
         is_gentle = name == "integer_pow" and abs(operation.params["y"]) <= _GENTLE_POWER
         if id(operation) in switches or (name in _POWERS and not is_gentle):
@@ -88,6 +93,12 @@ def vigilance(switching: Switching) -> Vigilance:
         elif name not in _ARITHMETIC and not is_gentle:
             return Vigilance.DAILY
     return needed
+
+
+def _watches_switches(switching: Switching) -> bool:
+    """Whether any switch moves with something that is not `gradual`."""
+    reached = switching.program.reached_from(switching.variables, stops=_marks(switching))
+    return not set(map(id, switching.switches)).isdisjoint(map(id, reached))
 
 
 class Path(NamedTuple):
@@ -99,17 +110,27 @@ class Path(NamedTuple):
     start_sides: jax.Array
 
 
-class _Trail(NamedTuple):
-    """The latest crossing that is known. It is still to be looked at if it is after the look."""
+class _Reading(NamedTuple):
+    """Where each switch stands at one time."""
 
-    t: jax.Array
-    sides: jax.Array  # just past it
+    sides: jax.Array
+    gaps: jax.Array
+    paces: jax.Array  # how much each gap would change in the whole step
+
+
+class _Trail(NamedTuple):
+    """What is known of the switches."""
+
+    reading: _Reading  # at the latest look
+    crossing: jax.Array  # the latest that was found. If it is after that look, it is the next.
+    sides: jax.Array  # just past that crossing
     crossings: jax.Array
 
 
 class _Look(NamedTuple):
     t: jax.Array
-    trail: _Trail
+    row: jax.Array  # of the first saved time after it
+    trail: _Trail | None
     error: jax.Array
     has_found: jax.Array
 
@@ -126,7 +147,7 @@ class Inspector(NamedTuple):
     """
 
     vigilance: Vigilance
-    most_crossings: int
+    switching: Switching
     since: jax.Array
     times: Table
     field: Callable[[jax.Array, jax.Array], jax.Array]
@@ -140,45 +161,62 @@ class Inspector(NamedTuple):
 
         `error_ratio` gives an error's size over what is allowed. Nothing is done unless `wanted`.
         """
-        h, y = path.end - path.start, path.state_at(path.start)
-        spacing = _daily_spacing(self.times)
-        if self.vigilance is not Vigilance.DAILY:
-            spacing = lax.max(spacing, h / _FEW_LOOKS)
-        spacing = lax.min(spacing, h)
+        y, spacing = path.state_at(path.start), self._spacing(path)
         relax = self.relaxation(path.start, y, spacing)
 
         def look(last: _Look) -> _Look:
-            t = lax.min(self._next_time(last.t, spacing), path.end)
-            t, trail = self._following_crossings(path, last, t)
+            t, trail = lax.min(self._next_time(last, spacing), path.end), last.trail
+            if trail:
+                t, trail = self._following_crossings(path, trail, last.t, t)
             y, slope = jax.jvp(path.state_at, (t,), (jnp.ones(()),))
             # Each look is judged as if its defect lasted a whole spacing, since an extra look may
             # be the only sight of something. But only its true share is carried on.
             error = relax(last.error + spacing * (self.field(t, y) - slope))
             has_found = (error_ratio(lax.abs(error)) > _SLACK) & (t < path.end)
             carried = last.error + (t - last.t) / spacing * (error - last.error)
-            return _Look(t, trail, carried, has_found)
+            return _Look(t, last.row + (self.times.at(last.row) <= t), trail, carried, has_found)
 
+        trail = None
+        if _watches_switches(self.switching):
+            reading = self._reading(path, path.start)
+            trail = _Trail(reading, path.start, path.start_sides, jnp.int32(0))
         first = _Look(
-            jnp.where(wanted, path.start, path.end),
-            _Trail(path.start, path.start_sides, jnp.int32(0)),
-            jnp.zeros_like(y),
-            jnp.bool_(False),
+            t=jnp.where(wanted, path.start, path.end),
+            row=_first_row_after(self.times, path.start),
+            trail=trail,
+            error=jnp.zeros_like(y),
+            has_found=jnp.bool_(False),
         )
         last = lax.while_loop(lambda last: (last.t < path.end) & ~last.has_found, look, first)
         return jnp.where(last.has_found, last.t, jnp.inf)
 
-    def _next_time(self, t: jax.Array, spacing: jax.Array) -> jax.Array:
-        if self.vigilance is Vigilance.DAILY:
-            spacing = lax.min(spacing, _SOONEST + _SHARE_SINCE_EVENT * (t - self.since))
-        later = t + lax.max(spacing, _LEAST_TICK * t)
-        if self.vigilance is Vigilance.DAILY:
-            return lax.min(later, _first_after(self.times, t))
-        return later
+    def _spacing(self, path: Path) -> jax.Array:
+        """The usual time between looks."""
+        h, horizon = path.end - path.start, self.times.at(jnp.int32(self.times.length) - 1)
+        narrowest = lax.min(_NARROWEST_DAYS, _NARROWEST_SHARE * horizon)
+        spacing = lax.max(0.5 * narrowest, horizon / _MOST_LOOKS)
+        if self.vigilance is not Vigilance.DAILY:
+            first, last = path.state_at(path.start)[0], path.state_at(path.end)[0]
+            moved = jnp.max(jnp.abs(last - first) / (jnp.abs(first) + jnp.abs(last) + 1e-300))
+            spacing = lax.max(spacing, h / (1 + _LOOKS_OVER_RANGE * moved))
+        return lax.min(spacing, h)
+
+    def _next_time(self, last: _Look, spacing: jax.Array) -> jax.Array:
+        if self.vigilance is not Vigilance.DAILY:
+            return last.t + spacing
+        spacing = lax.min(spacing, _SOONEST + _SHARE_SINCE_EVENT * (last.t - self.since))
+        return lax.min(last.t + lax.max(spacing, _LEAST_TICK * last.t), self.times.at(last.row))
+
+    def _reading(self, path: Path, t: jax.Array) -> _Reading:
+        sides, gaps = self.position(t, path.state_at(t))
+        later = t + _NUDGE * (path.end - path.start)
+        later_gaps = self.position(later, path.state_at(later))[1]
+        return _Reading(sides, gaps, (later_gaps - gaps) * (1 / _NUDGE))
 
     def _following_crossings(
-        self, path: Path, last: _Look, t: jax.Array
+        self, path: Path, trail: _Trail, since: jax.Array, t: jax.Array
     ) -> tuple[jax.Array, _Trail]:
-        """The time for the next look, which is `t` unless a switch changes side before then.
+        """The time for the look after one at `since`. It is `t`, unless a switch changes before.
 
         If one does, one look is halfway to it, and the next just past it. So there is a look inside
         every piece between two crossings, however narrow.
@@ -186,40 +224,35 @@ class Inspector(NamedTuple):
         A switch may also change side and change back, as at the top of a peak. Its gap then turns
         round, so a turn is searched for in the same way.
         """
-        trail, h = last.trail, path.end - path.start
-        if not trail.sides.size:
-            return t, trail
+        last = trail.reading
+        is_in_reach = lax.abs(last.gaps) < _REACH * lax.abs(last.paces)
 
-        def reading(t: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-            """The sides, the gaps, and how much each would change in a whole step at its pace."""
-            sides, gaps = self.position(t, path.state_at(t))
-            later = t + _NUDGE * h
-            return sides, gaps, (self.position(later, path.state_at(later))[1] - gaps) / _NUDGE
+        def sides_and_turns(reading: _Reading) -> jax.Array:
+            has_turned = is_in_reach & (reading.paces * last.paces < 0)
+            return jnp.stack([reading.sides, has_turned.astype(float)])
 
-        _, last_gaps, last_paces = reading(last.t)
-        is_in_reach = lax.abs(last_gaps) < _REACH * lax.abs(last_paces)
+        reading = self._reading(path, t)
+        unchanged = jnp.stack([trail.sides, jnp.zeros_like(trail.sides)])
+        is_pending = trail.crossing > since
+        may_follow = ~is_pending & (trail.crossings < self.switching.most_crossings)
+        is_new = may_follow & differ(sides_and_turns(reading), unchanged)
 
-        def sides_and_turns(t: jax.Array) -> jax.Array:
-            sides, _, paces = reading(t)
-            return jnp.stack([sides, (is_in_reach & (paces * last_paces < 0)).astype(float)])
+        def detour() -> tuple[jax.Array, _Trail]:
+            wide = Bracket(since, t, sides_and_turns(reading))
+            found = narrowed(
+                lambda t: sides_and_turns(self._reading(path, t)), unchanged, wide, is_new
+            )
+            longer = _Trail(last, found.far, found.far_sides[0], trail.crossings + 1)
+            sooner = jnp.where(is_new, 0.5 * (since + found.near), trail.crossing)
+            return sooner, select(is_new, longer, trail)._replace(
+                reading=self._reading(path, sooner)
+            )
 
-        unchanged, found = jnp.stack([trail.sides, jnp.zeros_like(trail.sides)]), sides_and_turns(t)
-        is_pending = trail.t > last.t
-        is_new = differ(found, unchanged) & ~is_pending & (trail.crossings < self.most_crossings)
-        bracket = narrowed(sides_and_turns, unchanged, Bracket(last.t, t, found), is_new)
-        t = jnp.where(is_new, 0.5 * (last.t + bracket.near), jnp.where(is_pending, trail.t, t))
-        longer = _Trail(bracket.far, bracket.far_sides[0], trail.crossings + 1)
-        return t, select(is_new, longer, trail)
-
-
-def _daily_spacing(times: Table) -> jax.Array:
-    horizon = times.at(jnp.int32(times.length) - 1)
-    narrowest = lax.min(_NARROWEST_DAYS, _NARROWEST_SHARE * horizon)
-    return lax.max(0.5 * narrowest, horizon / _MOST_LOOKS)
+        return lax.cond(is_new | is_pending, detour, lambda: (t, trail._replace(reading=reading)))
 
 
-def _first_after(times: Table, t: jax.Array) -> jax.Array:
-    """The first of some ascending times that is later than `t`, by binary search."""
+def _first_row_after(times: Table, t: jax.Array) -> jax.Array:
+    """The first of some ascending times that is later than `t`, or the last, by binary search."""
 
     def halve(rows: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         low, high = rows
@@ -228,5 +261,4 @@ def _first_after(times: Table, t: jax.Array) -> jax.Array:
         return jnp.where(is_later, low, middle + 1), jnp.where(is_later, middle, high)
 
     every_row = jnp.int32(0), jnp.int32(times.length) - 1
-    row, _ = lax.while_loop(lambda rows: rows[0] < rows[1], halve, every_row)
-    return jnp.where(times.at(row) > t, times.at(row), jnp.inf)
+    return lax.while_loop(lambda rows: rows[0] < rows[1], halve, every_row)[0]

@@ -87,23 +87,23 @@ def iteration_matrix(
 ) -> Factors:
     """The factors of `I - factor * J`, or of its transpose, where `J` is the Jacobian at `y`.
 
-    An entry of `J` that is not finite is left out. The iteration may converge without it, whereas
-    an infinite pivot would make every correction and error estimate zero.
+    An entry of `J` that is not finite is left out. An iteration may converge without it, whereas
+    an infinite pivot would make every correction and error estimate zero. The transpose is for the
+    adjoint, which does not iterate, so there the entry stays.
     """
     linear = _linearised(rates, y)
+    usable = (lambda x: x) if transposed else _finite
     pivots, work = _pivot_order(linear.dependencies())
     work += sum(linear.size(linear.reached_from([source])) for source in linear.inputs)
     if work > _STRAIGHT_LINE:
-        columns = lax.stop_gradient(
-            jnp.asarray(np.eye(len(y))) - factor * _finite(_columns(linear))
-        )
+        columns = lax.stop_gradient(jnp.asarray(np.eye(len(y))) - factor * usable(_columns(linear)))
         return dense_factors(columns if transposed else columns.T)
 
     rows: Sparse = [{i: 1.0} for i in range(len(y))]
     for i, row in enumerate(_sparse(linear)):
         for j, entry in row.items():
             target, column = (rows[j], i) if transposed else (rows[i], j)
-            target[column] = _less_product(target.get(column), factor, _finite(entry))
+            target[column] = _less_product(target.get(column), factor, usable(entry))
     return sparse_factors(rows, pivots)
 
 

@@ -72,11 +72,16 @@ def _powers(program: Program, variables: Sequence[int]) -> list[Operation]:
 
 
 def _flat_at_zero(operation: Operation, base: jax.Array, *exponent: jax.Array) -> jax.Array:
-    is_steep = jnp.equal(base, 0)
+    def at(edge: float) -> jax.Array:
+        """It does not read the base, so it is computed outside the solver's loop."""
+        return operation.apply(jnp.full_like(base, edge), *lax.stop_gradient(exponent))[0]
+
+    is_steep, at_edge = jnp.equal(base, 0), at(0.0)
     if exponent:
         # The power of `K / x` is as steep at `x = 0`, where its base is infinite.
-        is_steep = (is_steep & (unwatched(exponent[0]) < 1)) | jnp.equal(base, jnp.inf)
-    (at_edge,) = operation.apply(*lax.stop_gradient((base, *exponent)))
+        is_infinite = jnp.equal(base, jnp.inf)
+        is_steep = (is_steep & (unwatched(exponent[0]) < 1)) | is_infinite
+        at_edge = jnp.where(is_infinite, at(jnp.inf), at_edge)
     (elsewhere,) = operation.apply(jnp.where(is_steep, jnp.ones_like(base), base), *exponent)
     return jnp.where(is_steep, at_edge, elsewhere)
 

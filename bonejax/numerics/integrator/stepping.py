@@ -91,7 +91,7 @@ class Segment:
         if base.times is not None and equations.vigilance is not Vigilance.NONE:
             self.inspector = Inspector(
                 vigilance=equations.vigilance,
-                most_crossings=equations.switching.most_crossings,
+                switching=equations.switching,
                 since=start.t,
                 times=base.times,
                 field=self.field,
