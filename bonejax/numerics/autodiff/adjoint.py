@@ -14,6 +14,7 @@ The second solve carries a `probe`, so that its steps suit the derivatives too.
 import dataclasses
 import functools
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -42,6 +43,10 @@ from bonejax.numerics.kernel import primitive
 from bonejax.numerics.kernel.primitive import Table
 from bonejax.numerics.kernel.program import Program
 from bonejax.numerics.trees import are_moving, moving_leaves, select
+
+# The cotangent of a state in which the rates are infinitely steep. Unlike infinity, times zero it
+# is zero, so it spoils the gradient only in what moves that state.
+_INFINITE = 1e200
 
 
 def gradient(
@@ -138,7 +143,25 @@ def _gradient(
 
     failed = (status != 0) | at_start.failed
     alarm = nan_if_used(failed, observed.is_used)
+    if system.equations.steepness:
+        results = [_nan_if_infinite(result, observed.is_used) for result in results]
     return [_alarm_if(failed, alarm, result) for result in results]
+
+
+def _nan_if_infinite(result: jax.Array | Table, is_used: jax.Array) -> jax.Array | Table:
+    """A part of the gradient, with NaN for each number that `_INFINITE` has reached."""
+
+    def marked(x: jax.Array) -> jax.Array:
+        return jnp.where(
+            jnp.abs(x) > math.sqrt(_INFINITE), nan_if_used(jnp.bool_(True), is_used), x
+        )
+
+    def mark_row(row: jax.Array, table: Table) -> Table:
+        return table.with_row(row, marked(table.at(row)))
+
+    if not isinstance(result, Table):
+        return marked(result)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(result.length), mark_row, result)
 
 
 def _alarm_if(failed: jax.Array, alarm: jax.Array, result: jax.Array | Table) -> jax.Array:
@@ -259,7 +282,10 @@ def _pull_segment(
         cotangents, parameters = lax.fori_loop(jnp.int32(0), tape.kept - first, pull, at_last)
         return _Replay(jnp.where(finish.status == 0, first, 0), cotangents, parameters, finish)
 
-    at_end = Cotangents(state.y, jnp.zeros_like(y_end), _zeros_like(field.coefficients), state.row)
+    y_bar = state.y
+    if system.equations.steepness:
+        y_bar += jnp.where(system.infinitely_steep(passed, end, y_end), _INFINITE, 0.0)
+    at_end = Cotangents(y_bar, jnp.zeros_like(y_end), _zeros_like(field.coefficients), state.row)
     every_step = jnp.where(start < end, jnp.int32(np.iinfo(np.int32).max), 0)
     _, pulled, so_far, finish = lax.while_loop(
         lambda now: now.steps_left > 0, replay, _Replay(every_step, at_end, found.parameters, begin)

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bonejax.numerics.autodiff.forward import Direction, Tangent, magnitude
+from bonejax.numerics.autodiff.forward import Direction, Tangent, events_move, magnitude
 from bonejax.numerics.integrator.inspection import Vigilance
 from bonejax.numerics.integrator.system import Scalars, System
 from bonejax.numerics.trees import moving_leaves
@@ -60,7 +60,9 @@ def probed(
 
     sizes = list(map(magnitude, leaves))
     state_sizes = system.scales() + jnp.abs(y)
-    directions, blocks = [direction(sizes)], [y, random_change(_STATE_CHANGE * state_sizes)]
+    state_change = random_change(_STATE_CHANGE * state_sizes)
+    directions = [direction(sizes)]
+    blocks = [y, jnp.where(_stays_zero(system, moves, y), 0.0, state_change)]
     if leaves and system.equations.vigilance is not Vigilance.NONE:
         weights = random_change(1 / state_sizes)
 
@@ -77,3 +79,16 @@ def probed(
         directions.append(direction(faint))
         blocks.append(jnp.zeros_like(y))
     return _Probe(system, tuple(directions)), jnp.concatenate(blocks)
+
+
+def _stays_zero(system: System, moves: System, y: jax.Array) -> jax.Array:
+    """The states at zero, under a power below one, that no change being differentiated can move.
+
+    The rates are infinitely steep in those, so a change would cost many steps, or fail.
+    """
+    if events_move(jax.tree.map(lambda moving: moving or None, moves)):
+        return jnp.bool_(False)
+    moving = set(np.flatnonzero(jax.tree.leaves(moves.parameters)))
+    initial_reads, _ = system.equations.start.dependencies()
+    is_fixed = np.array([moving.isdisjoint(reads) for reads in initial_reads])
+    return (y == 0) & is_fixed & (system.least_exponents() < 1)

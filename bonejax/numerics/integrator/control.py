@@ -49,11 +49,10 @@ def absolute_tolerances(system: System, limits: Limits) -> jax.Array:
     """The error allowed in each state when it is zero."""
     floors: Any = np.array(system.equations.floors)
     scales = system.scales()
-    if exponents := system.equations.exponents:
+    if system.equations.steepness:
         # An error of `rtol ** (1 / n)` in a state near zero is one of `rtol` in its power `n`.
-        before_all = [np.False_] * len(system.switch_times)
-        least = exponents(system.parameters, before_all, jnp.zeros(()), jnp.unstack(scales))
-        floors = jnp.clip(limits.rtol ** (1 / least - 1), _LOWEST_FLOOR, floors)
+        needed = limits.rtol ** (1 / system.least_exponents() - 1)
+        floors = jnp.clip(needed, _LOWEST_FLOOR, floors)
     return scales * jnp.where(limits.atol < 0, limits.rtol * floors, limits.atol) + _TINY
 
 

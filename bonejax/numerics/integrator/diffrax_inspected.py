@@ -102,7 +102,9 @@ class Inspected(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
             error = jnp.where(missed_at < jnp.inf, jnp.inf, error)
         has_kink = differ(state.sides, sides)
         is_at_kink = has_kink | control.is_beside_kink(state.gaps, gaps)
-        error = jnp.where(has_kink, KINK_UNDERESTIMATE * error, error)
+        is_rough = has_kink | (segment.leaves_zero(first, last) & ~is_hop)
+        error = segment.excusing_hop(jnp.abs(error) * self.units, is_hop) / self.units
+        error = jnp.where(is_rough, KINK_UNDERESTIMATE * error, error)
         error = jnp.where(is_hop & is_at_kink & is_finite, 0.0, error)
 
         ends = Point(t0, first[:1], state.sides), Point(t1, last[:1], sides)

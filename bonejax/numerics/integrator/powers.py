@@ -5,14 +5,14 @@ Three things go wrong there, and each is mended where the equations are traced.
 - The solver may leave a state a rounding error below zero, whose power is NaN. So a power sees such
   a state as zero.
 - The slope of a power below one is infinite at zero, and times a change of zero that is NaN. So the
-  slope at exactly zero is taken to be zero.
+  slope at exactly zero is taken to be zero. That is right for a state that leaves zero at once, or
+  that no change moves. For any other the derivative is infinite, and the solvers make it NaN.
 - An error of 1e-6 in a state is one of 1e-3 in its square root. So that state's absolute tolerance
   is made smaller.
 """
 
-import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -86,11 +86,17 @@ def _flat_at_zero(operation: Operation, base: jax.Array, *exponent: jax.Array) -
     return jnp.where(is_steep, at_edge, elsewhere)
 
 
-def least_exponents(program: Program, states: int) -> Program | None:
-    """For each state, the least power that is taken of something that vanishes with it, or one.
+class Steepness(NamedTuple):
+    """For each state, the powers that are taken of something that vanishes with it."""
 
-    The result takes the program's arguments, of which the states are the last. It is None if there
-    is no such power.
+    least_exponent: jax.Array  # or one, if that is less
+    is_infinite: jax.Array  # whether one of them is below one, and its base is zero now
+
+
+def steepness(program: Program, states: int) -> Program | None:
+    """From a program's arguments, of which the states are the last, their `Steepness`.
+
+    It is None if there is no such power.
     """
     vanishes_with = {number: {position} for position, number in enumerate(program.inputs[-states:])}
     found: list[tuple[Operation, set[int]]] = []
@@ -103,13 +109,17 @@ def least_exponents(program: Program, states: int) -> Program | None:
     if not found:
         return None
 
-    def exponents(arguments: Any) -> jax.Array:
+    def measure(arguments: Any) -> Steepness:
         values = run(program.operations, program.values(arguments))
-        each_state: list[list[Any]] = [[jnp.ones(())] for _ in range(states)]
+        least: list[Any] = [jnp.ones(())] * states
+        is_infinite: list[Any] = [jnp.bool_(False)] * states
         for operation, positions in found:
-            exponent = _EXPONENTS[operation.name] or values[operation.inputs[1]]
+            base = values[operation.inputs[0]]
+            exponent = jnp.abs(_EXPONENTS[operation.name] or values[operation.inputs[1]])
+            is_at_edge = jnp.any(((base == 0) | (base == jnp.inf)) & (exponent < 1))
             for position in positions:
-                each_state[position].append(jnp.min(jnp.abs(exponent)).astype(float))
-        return jnp.stack([functools.reduce(jnp.fmin, each) for each in each_state])
+                least[position] = jnp.fmin(least[position], jnp.min(exponent))
+                is_infinite[position] |= is_at_edge
+        return Steepness(jnp.stack(least), jnp.stack(is_infinite))
 
-    return Program(exponents, program.input_types()).without_effects()
+    return Program(measure, program.input_types()).without_effects()

@@ -17,6 +17,9 @@ from bonejax.numerics.kernel import primitive
 from bonejax.numerics.kernel.primitive import Table
 from bonejax.status import Status, failing, first_failure
 
+# A state that has decayed to exactly zero may still have a derivative as large as this.
+_UNDERFLOW = 1e-100
+
 
 class Options(NamedTuple):
     """What must be known to trace a solve.
@@ -161,6 +164,11 @@ def _integrate(
         k, before, checkpoints = state.solved, state.progress, state.checkpoints
         passed, end = timeline.passed(base, k), timeline.end(base, k)
         after, saves = method(system, passed, limits, before, end, state.saves)
+        if system.order and base.equations.steepness:
+            is_moved = jnp.any(jnp.abs(after.y[1:]) > _UNDERFLOW, axis=0)
+            is_infinite = jnp.any(is_moved & base.infinitely_steep(passed, end, after.y))
+            status = failing(is_infinite & (end > before.t), Status.NOT_FINITE)
+            after = after._replace(status=first_failure(after.status, status))
         if checkpoints is not None:
             checkpoints = checkpoints.with_row(k, jnp.stack([before.y, after.y]))
         jumped = after._replace(y=system.jump(timeline.event(base, k), after.y))

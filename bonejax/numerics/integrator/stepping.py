@@ -22,6 +22,8 @@ from bonejax.status import Status, failing, first_failure
 _OVERREACH = 1.05
 # The least step to start a segment with, as a fraction of the time.
 _DT_LEAST_INITIAL = 1e-12
+# As a share of a state's scale, the error that is excused in the shortest step that there can be.
+_HOP_ERROR = 1e-10
 # A state may be this many tolerances below zero before that counts as the equations' fault.
 _NEGATIVE_SLACK = 100
 
@@ -86,6 +88,7 @@ class Segment:
         self.position = hoisted(base.position, passed)
         self.fault = hoisted(faults, base, passed, limits)
         self.error_ratio = control.error_norm(system, limits)
+        self._is_steep = base.least_exponents() < 1
         self.inspector = None
         # The way to a steady state has no saved times, and only its end matters.
         if base.times is not None and equations.vigilance is not Vigilance.NONE:
@@ -98,6 +101,21 @@ class Segment:
                 position=self.position,
                 relaxation=self._relaxation,
             )
+
+    def leaves_zero(self, start: jax.Array, end: jax.Array) -> jax.Array:
+        """Whether a step takes a state from zero, where a power below one is as rough as a kink."""
+        if self.system.base.equations.steepness is None:
+            return jnp.bool_(False)
+        return jnp.any(self._is_steep & (start[0] == 0) & (end[0] > 0))
+
+    def excusing_hop(self, error: jax.Array, is_hop: jax.Array) -> jax.Array:
+        """A step's error. For a hop it leaves out what no shorter step could mend, and is tiny.
+
+        A density that grows from zero is held to a relative error, which a power of the time since
+        then never meets.
+        """
+        is_tiny = error <= _HOP_ERROR * self.system.base.scales()
+        return jnp.where(is_hop & is_tiny, 0.0, error)
 
     def _relaxation(self, t: jax.Array, y: jax.Array, span: jax.Array) -> Callable[..., jax.Array]:
         return iteration_matrix(functools.partial(self.rates, t), values_of(y), span).solve
@@ -183,8 +201,12 @@ def _try_step(
     has_kink = jnp.any(is_crossed)
 
     error_ratio = functools.partial(segment.error_ratio, y, step.y)
-    ratio = error_ratio(step.error) * jnp.where(has_kink, kvaerno.KINK_UNDERESTIMATE, 1.0)
-    accepted, is_hop = ratio <= 1, control.is_hop(t, h)
+    is_hop, error = control.is_hop(t, h), step.error
+    if segment.inspector:
+        error = segment.excusing_hop(error, is_hop)
+    is_rough = has_kink | (segment.leaves_zero(y, step.y) & ~is_hop)
+    ratio = error_ratio(error) * jnp.where(is_rough, kvaerno.KINK_UNDERESTIMATE, 1.0)
+    accepted = ratio <= 1
     if is_crossed.size:
         is_at_kink = has_kink | control.is_beside_kink(loop.gaps, end_gaps)
         accepted |= is_hop & is_at_kink & jnp.all(lax.is_finite(step.y))

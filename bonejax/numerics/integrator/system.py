@@ -51,7 +51,7 @@ class Equations:
             states, each state's rate. `observed` and `fault` take the same.
         floors: For each state, the fraction of its scale down to which its relative error counts.
         signed: Whether each state may be negative.
-        exponents: From the rates' arguments, the least power that they take of each state, if any.
+        steepness: From the rates' arguments, a `powers.Steepness`, if they take any such power.
         totals: How many sums of the states the rates conserve, for a steady state.
     """
 
@@ -61,7 +61,7 @@ class Equations:
     fault: Program
     floors: tuple[float, ...]
     signed: tuple[bool, ...]
-    exponents: Program | None
+    steepness: Program | None
     totals: int = 0
 
     @functools.cached_property
@@ -97,7 +97,7 @@ class Equations:
             fault=whole.part(lambda result: result.fault),
             floors=tuple(floors),
             signed=tuple(signed),
-            exponents=powers.least_exponents(as_written, len(floors)),
+            steepness=powers.steepness(as_written, len(floors)),
         )
 
 
@@ -205,6 +205,21 @@ class System:
     def scales(self) -> jax.Array:
         """Each state's usual size."""
         return jnp.stack(self.equations.start(self.parameters)[1])
+
+    def least_exponents(self) -> Any:
+        """The least power that the rates take of each state, up to one."""
+        if self.equations.steepness is None:
+            return np.ones(len(self.equations.floors))
+        before_all = [np.False_] * len(self.switch_times)
+        usual = jnp.unstack(self.scales())
+        found = self.equations.steepness(self.parameters, before_all, jnp.zeros(()), usual)
+        return found.least_exponent
+
+    def infinitely_steep(self, passed: Scalars, t: jax.Array, y: jax.Array) -> jax.Array:
+        """Which states are at zero under a power below one."""
+        assert self.equations.steepness
+        found = self.equations.steepness(self.parameters, passed, t, values_of(y))
+        return found.is_infinite & (y[0] == 0)
 
     def rates(self, passed: Scalars, t: jax.Array, y: Scalars) -> Scalars:
         """The field, on separate numbers. That lets a Jacobian see which of them it reads."""
