@@ -39,6 +39,9 @@ _TEMPLATES = {
     "copy": "{0}",
     "name": "{0}",
 }
+# The call that `jnp.interp` makes. Written out, its binary search would take a simulator for ever
+# to load, so it is exported as a whole.
+_INTERP = "_interp"
 # These only move entries about, so running one on the entries' positions shows what it does.
 _MOVES = (
     *("broadcast_in_dim", "reshape", "squeeze", "slice", "transpose", "rev", "split"),
@@ -57,7 +60,7 @@ class Node:
 
 def formulas(function: Callable[..., Any], examples: Any, symbols: Any) -> Any:
     """The results of `function`, as arrays of nodes, for arguments named by arrays of symbols."""
-    program = Program(function, examples, final=True)
+    program = Program(function, examples, final=True, kept=[_INTERP])
     _require_real(program)
     values = {i: _each(_number, np.asarray(x)) for i, x in program.known.items()}
     for i, names in zip(program.inputs, jax.tree.leaves(symbols), strict=True):
@@ -95,6 +98,39 @@ def _number(value: Any) -> Node:
     return Node(f"({float(value)!r})".replace("inf", "INF").replace("nan", "NaN"))
 
 
+def _interpolated(x: Node, knots: np.ndarray, heights: np.ndarray) -> Node:
+    """The line through the two knots around `x`, which are found by halving the table."""
+    if len(knots) == 2:
+        line = "({3} + ({0} - {1}) / ({2} - {1}) * ({4} - {3}))"
+        return Node("piecewise(" + line + ", {1} < {2}, {4})", (x, *knots, *heights))
+    middle = len(knots) // 2
+    below = _interpolated(x, knots[: middle + 1], heights[: middle + 1])
+    above = _interpolated(x, knots[middle:], heights[middle:])
+    return Node("piecewise({2}, {0} < {1}, {3})", (x, knots[middle], below, above))
+
+
+def _interp(operation: Operation, operands: list[np.ndarray]) -> np.ndarray:
+    """`jnp.interp`, with a value given for both ends of the table or for neither."""
+    points, knots, heights, *ends = operands
+    # Its options are not all among its operands, so see what it does outside a table.
+    ramp = np.arange(float(knots.size))
+    given = [np.float64(-7)] * len(ends)
+    for outside, nearest in ((-0.5, ramp[0]), (ramp[-1] + 0.5, ramp[-1])):
+        (found,) = operation.apply(np.full(points.shape, outside), ramp, ramp, *given)
+        if len(ends) not in (0, 2) or knots.size < 2 or np.any(found != (-7 if ends else nearest)):
+            raise InputError(
+                "jnp.interp can be exported to SBML only with two or more knots, no period, and "
+                "numbers for both left and right or for neither."
+            )
+    left, right = [end.item() for end in ends] or (heights[0], heights[-1])
+
+    def at(x: Node) -> Node:
+        children = x, knots[0], knots[-1], left, right, _interpolated(x, knots, heights)
+        return Node("piecewise({3}, {0} < {1}, {4}, {0} > {2}, {5})", children)
+
+    return _each(at, points)
+
+
 def _apply(operation: Operation, operands: list[np.ndarray], truth: bool) -> Sequence[np.ndarray]:
     name, params = operation.name, operation.params
 
@@ -113,6 +149,8 @@ def _apply(operation: Operation, operands: list[np.ndarray], truth: bool) -> Seq
 
     if name in _TEMPLATES and (name != "select_n" or operands[0].flat[0].truth):
         return [fill(_TEMPLATES[name], *operands)]
+    if name == "jit":
+        return [_interp(operation, operands)]
     if name == "integer_pow":
         return [fill(f"({{0}} ^ ({params['y']}))", *operands)]
     if name == "convert_element_type":

@@ -70,6 +70,7 @@ class Program:
     """`function`, traced at `examples`, with calls inlined and repeated or unused work removed.
 
     With `final`, custom derivative rules are dropped, which shows the operations inside them.
+    Calls of jitted functions with the names in `kept` are not inlined.
 
     Attributes:
         avals: The shape and type of each value, by its number.
@@ -78,13 +79,20 @@ class Program:
         outputs: The numbers of the result's leaves.
     """
 
-    def __init__(self, function: Callable[..., Any], *examples: Any, final: bool = False) -> None:
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        *examples: Any,
+        final: bool = False,
+        kept: Collection[str] = (),
+    ) -> None:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
         self.avals: list[Any] = []
         self.known: dict[int, Any] = {}
         self.operations: list[Operation] = []
         self._seen: dict[Any, tuple[int, ...]] = {}
         self._calls = {"jit": "jaxpr", **({"custom_jvp_call": "call_jaxpr"} if final else {})}
+        self._kept = kept
         self._structure = jax.tree.structure(shapes)
         self.inputs = [self._number(variable.aval) for variable in closed.jaxpr.invars]
         self.outputs = self._inline(closed, self.inputs)
@@ -313,7 +321,7 @@ class Program:
 
     def _equation(self, equation: JaxprEqn, inputs: tuple[int, ...]) -> Sequence[int]:
         name, params = equation.primitive.name, equation.params
-        if name in self._calls:
+        if name in self._calls and params.get("name") not in self._kept:
             return self._inline(params[self._calls[name]], inputs)
         if name == "custom_lin":  # what is left of a `jax.custom_vjp` in a forward derivative
             raise InputError(
