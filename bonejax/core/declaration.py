@@ -76,7 +76,7 @@ def parameter(
             name.
         infinite: Whether positive infinity is a value.
         many: Whether it holds a list of numbers, such as the days of a schedule.
-        ascending: Whether no entry of that list may be below the one before it.
+        ascending: Whether each entry of that list must be above the one before it.
 
     >>> class Decay(bj.Model):
     ...     rate: bj.Scalar = bj.parameter(0.1, "1/day", "rate of loss", above=0)

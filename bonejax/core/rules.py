@@ -19,12 +19,15 @@ _SPOILT_INFINITY = (
     "NaN. Train only the parameters that you choose: keep them in a dict, and call "
     "scenario.replace(values) inside the loss."
 )
-_ASCENDING = Rule("at least the entry before it", lambda x, _: x >= _previous(x), 0)
+_ASCENDING = Rule("above the entry before it", lambda x, _: _ascends(x), 0)
 
 
-def _previous(entries: Any) -> Any:
-    """Each entry's predecessor. The first is its own."""
-    return entries[np.maximum(np.arange(len(entries)) - 1, 0)] if entries.ndim else entries
+def _ascends(entries: Any) -> Any:
+    """Whether each entry is above the one before it. NumPy's arrays stay NumPy's."""
+    if not entries.ndim:
+        return np.True_
+    positions = np.arange(len(entries))
+    return (positions == 0) | (entries > entries[positions - 1])
 
 
 def _rules(part: Any, names: Collection[str] | None) -> Iterator[tuple[str, Any, Rule, Any]]:

@@ -22,7 +22,7 @@ _MOST_DAYS = 100_000
 class VaryingInfusion(Intervention):
     """PTH, RANKL, OPG or TGFb, at a rate that is linear between `days`, and zero outside them.
 
-    Give a day twice for a sudden change. Derivatives may be taken in the days and in the rates.
+    The days must increase. Derivatives may be taken in the days and in the rates.
 
     >>> series = bj.VaryingInfusion("PTH", days=[0, 90, 180], rate=[500, 200, 50])
     >>> scenario = bj.Scenario(bj.Buenzli2012(), pth=series)
