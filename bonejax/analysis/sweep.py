@@ -1,9 +1,10 @@
 """Sweeps: an output at many parameter values, as a labelled dataset."""
 
+import contextlib
 import functools
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import xarray as xr
@@ -15,6 +16,7 @@ from bonejax.analysis.ranges import scaled_names, warn_if_flattened
 from bonejax.analysis.running import Running, describe_failures, run_sweep
 from bonejax.analysis.sampling import as_points, parse_ranges, unit_sample
 from bonejax.core.model import Model
+from bonejax.core.names import declaration
 from bonejax.core.scenario import Scenario, as_scenario
 from bonejax.errors import InputError
 from bonejax.io import files
@@ -78,11 +80,23 @@ def sweep(
     scaled = scaled_names(spans)
     warn_if_flattened(scenario, [name for name in chosen.names if name not in scaled], stacklevel=2)
     result, counts = run_sweep(output, scenario, chosen, out, running, remedy, scaled)
+    _warn_of_early_days(scenario, result, chosen.names)
     if counts[1:].any():
         warnings.warn(
             f"{describe_failures(counts)}. They are NaN; see status.", RuntimeWarning, stacklevel=2
         )
     return result
+
+
+def _warn_of_early_days(scenario: Scenario, result: xr.Dataset, names: Sequence[str]) -> None:
+    """A swept day is traced, so `replace` could not see that it is before day 0. Show it one."""
+    for name in names:
+        if (
+            declaration(scenario, name).unit == "day"
+            and (earliest := float(result[name].min())) < 0
+        ):
+            with contextlib.suppress(InputError):  # such points have failed, and are counted
+                scenario.replace({name: earliest})
 
 
 def _samples(spans: Any, n: Any, sampler: str, seed: int) -> dict[str, Deferred]:

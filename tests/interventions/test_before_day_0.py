@@ -67,3 +67,9 @@ def test_nothing_else_warns():
         warnings.simplefilter("error")
         bj.Scenario(Decay(), on_time=Lagged(day=-5), always=Lagged(lag=-np.inf))
         jax.jit(lambda day: INFUSED.replace({"pth.start": day}))(1.0)
+
+
+def test_a_sweep_that_starts_before_day_0_warns():
+    scenario = bj.Scenario(bj.Buenzli2012(), pth=bj.Infusion("PTH", rate=400))
+    with pytest.warns(UserWarning, match="before day 0"):
+        bj.sweep(lambda s: s["pth.start"], scenario, grid={"pth.start": [-10, 0, 10]})
