@@ -13,13 +13,13 @@ from bonejax.core.part import Part
 
 SECTIONS = {
     "Scenarios": "Scenario Buenzli2012 Postmenopausal Pivonka2008 Lemaire2004",
-    "Interventions": "Infusion Perturbation ProstateCancer Denosumab Teriparatide",
+    "Interventions": "Infusion VaryingInfusion Perturbation ProstateCancer Denosumab Teriparatide",
     "Solving": "simulate steady_state pth_angle Run SteadyState Status FusedKvaerno tune",
     "Sweeps and sensitivity": "sweep elasticities sobol morris dgsm",
     "Fitting": "fit Target Fit read_measurements",
     "Files": "load to_sbml",
     "Plots": " ".join(f"plot.{name}" for name in bj.plot.__all__),
-    "Your own models": "Model Intervention parameter State Terms",
+    "Your own models": "Model Intervention parameter State Terms gradual",
     "Errors": "InputError SolveError",
 }
 

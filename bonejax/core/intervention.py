@@ -14,7 +14,8 @@ class Intervention(Part):
     """Something that adds to a model's inputs, with its parameters as fields.
 
     A subclass declares its fields with `parameter`, and gives whichever methods it needs.
-    Its equations must be smooth in time, apart from the switches that it declares.
+    Its equations may vary in time in any way, but are solved quickest if each sudden change is
+    one of the switches that it declares.
 
     Attributes:
         observables: The unit and the meaning of each observed quantity, by name.

@@ -25,8 +25,9 @@ def steady_state(
 ) -> SteadyState:
     """The state that health relaxes to, under the inputs that the scenario ends with.
 
-    It ignores a run's history: initial values, doses, and whatever has stopped. Derivatives come
-    from the implicit function theorem, in either mode and to any order.
+    It ignores a run's history: initial values, doses, and whatever has stopped. Only a total that
+    the equations conserve is set by the initial values and the doses. Derivatives come from the
+    implicit function theorem, in either mode and to any order.
 
     Args:
         scenario: A scenario, or a bare model.
