@@ -13,6 +13,7 @@ BENCHMARKS = {
     "solve": 1,
     "gradient": 1,
     "batched_derivatives": 1,
+    "inspection": 1,
     "angle_map": 1,
     "scaling": 2,
     "fit": 1,
