@@ -11,6 +11,7 @@ from bonejax.core.declaration import Scalar, parameter
 from bonejax.core.terms import State, Terms, Values
 from bonejax.interventions.drug import Drug
 from bonejax.models.fitted import FITTED
+from bonejax.numerics.integrator.inspection import gradual
 
 _PICOMOLAR = 1e9 / 147_000  # in 1 µg/mL, at 147 kDa
 
@@ -60,8 +61,8 @@ class Denosumab(Drug):
 
     def equations(self, t: Scalar, y: Values, passed: Sequence[jax.Array]) -> Terms:
         """Absorption, exchange, and loss both linear and through the target."""
-        total = y["Ac"] / self.V1
-        b = total - y["R"] - self.Kss
+        total = gradual(y["Ac"]) / self.V1
+        b = total - gradual(y["R"]) - self.Kss
         # The usual (b + root) / 2 cancels badly at the low levels where the drug still acts.
         C = 2 * self.Kss * total / (jnp.sqrt(b**2 + 4 * self.Kss * total) - b)
         bound = y["R"] * C / (self.Kss + C)

@@ -13,12 +13,13 @@ from bonejax.core import assembly
 from bonejax.core.equations import TracedEquations, traced_equations
 from bonejax.core.part import assigned
 from bonejax.core.scenario import Scenario, prepared
+from bonejax.core.settling import is_built_in
 from bonejax.core.terms import DENSITY_FLOOR, SIGNED_KINDS
 from bonejax.core.validity import is_valid
 from bonejax.numerics.autodiff.failure import stop_gradient_if_failed
 from bonejax.numerics.integrator import conservation
 from bonejax.numerics.integrator.system import Doses, Equations, Evaluation, Scalars, System
-from bonejax.numerics.kernel.primitive import Table, in_new_thread
+from bonejax.numerics.kernel.primitive import Table
 from bonejax.numerics.trees import every
 from bonejax.solve.packing import Packing
 from bonejax.status import Status, failing, first_failure
@@ -27,7 +28,6 @@ from bonejax.status import Status, failing, first_failure
 FOREVER = 1e12
 # Later days still, at no simple ratio, so that neither a drift nor a cycle looks constant.
 _LATER = (FOREVER + 0.382, 1.618 * FOREVER + 3.1, 2.718 * FOREVER + 47.77)
-_EARLY = (0.0, 0.6, 3.0, 40.0)
 
 
 def validate(scenario: Scenario) -> tuple[Scenario, jax.Array]:
@@ -103,7 +103,9 @@ def steady_state_system(
     extra = extra or {}
     traced = traced_equations(scenario, tuple(extra))
     passed = [day < jnp.inf for day in assembly.switches(scenario)]
-    totals = _Totals() if _is_built_in(scenario) else _conserved_totals(traced_equations(scenario))
+    totals = _Totals()
+    if not all(map(is_built_in, assembly.parts(scenario).values())):
+        totals = _conserved_totals(traced_equations(scenario))
     dosed = _dosed(scenario, traced) if totals.always else []
     parameters = traced.parameters(scenario), passed, list(extra.values()), dosed
     return System(_steady_state_equations(traced, observe, len(extra), totals), parameters)
@@ -116,40 +118,17 @@ class _Totals(NamedTuple):
     always: int = 0
 
 
-def _is_built_in(scenario: Scenario) -> bool:
-    """Such a scenario conserves nothing, which spares compiling the search for totals."""
-    modules = (type(part).__module__ for part in assembly.parts(scenario).values())
-    return all(module.startswith("bonejax.") for module in modules)
-
-
 @functools.lru_cache(maxsize=256)
 def _conserved_totals(traced: TracedEquations) -> _Totals:
-    """The totals that are conserved whatever the parameters, from their values at random."""
     kept = _steady_states(traced)
-    random = np.random.default_rng(0)
-    # Between zero and one, most parameters are in their range.
-    parameters = [
-        random.uniform(0.3, 0.7, x.shape).astype(x.dtype) for x in traced.parameter_types()
-    ]
-    # The end, and then each switch in turn as the last to have passed, on some early days.
-    stages = np.arange(traced.switches + 1)[::-1]
-    moments = [(traced.switches, FOREVER), *((stage, day) for stage in stages for day in _EARLY)]
-
-    def samples(moment: tuple[jax.Array, jax.Array]) -> jax.Array:
-        stage, day = moment
-        passed = [position < stage for position in range(traced.switches)]
-
-        def rates(y: Scalars) -> Scalars:
-            found, _ = program(parameters, passed, day, _with_accumulators(traced, y))
-            return [found[i] for i in kept]
-
-        _, scales = program(parameters, passed, day, [np.float64(1)] * len(traced.states))
-        return conservation.sampled_rates(rates, jnp.stack([scales[i] for i in kept]))
-
-    program = traced.program.part(lambda found: (found.rates, found.scales)).without_effects()
-    columns = tuple(map(np.array, zip(*moments, strict=True)))
-    found = in_new_thread(lambda: np.asarray(jax.jit(lambda x: jax.lax.map(samples, x))(columns)))
-    return _Totals(*map(conservation.count_totals, (found[0], np.concatenate(found))))
+    rates = traced.program.part(lambda found: [found.rates[i] for i in kept])
+    *flags, time = rates.inputs[len(traced.parameter_types()) : -len(traced.states)]
+    states = [rates.inputs[-len(traced.states) :][i] for i in kept]
+    final = dict.fromkeys(flags, np.True_) | {time: np.float64(FOREVER)}
+    in_the_end = conservation.count_totals(rates, states, final)
+    if not in_the_end:
+        return _Totals()
+    return _Totals(in_the_end, conservation.count_totals(rates, states, dict.fromkeys(final)))
 
 
 def _dosed(scenario: Scenario, traced: TracedEquations) -> list[jax.Array]:

@@ -10,14 +10,18 @@ The totals are found from the rates at scattered states: they are what is orthog
 That needs no stoichiometric matrix, and `L` may depend on the parameters, as it does on volumes.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from bonejax.numerics.integrator.inspection import ARITHMETIC
 from bonejax.numerics.integrator.system import Scalars
+from bonejax.numerics.kernel.primitive import in_new_thread
+from bonejax.numerics.kernel.program import Program, run
 
 # Sampled beyond one for each state.
 _SPARE_SAMPLES = 12
@@ -25,6 +29,19 @@ _SPARE_SAMPLES = 12
 _SPREADS = (2.0, 30.0, 1000.0)
 # A direction in which the rates are less than this share of their size is only rounding.
 _ROUNDING = 1e-13
+# The sets of parameters that are tried.
+_TRIALS = 8
+# The operations that only add, multiply or move numbers.
+_EXACT = ARITHMETIC - {"eq", "ne", "sqrt", "is_finite"}
+_EXACT |= {
+    "integer_pow",
+    "gather",
+    "dynamic_slice",
+    "dynamic_update_slice",
+    "scatter",
+    "scatter-add",
+}
+_EXACT |= {"pad", "rev", "cumsum", "copy", "reduce_prod"}
 
 
 def sample_count(states: int) -> int:
@@ -49,13 +66,66 @@ def sampled_rates(rates: Callable[[Scalars], Scalars], scales: jax.Array) -> jax
     return lax.map(sample, factors)
 
 
-def count_totals(samples: np.ndarray) -> int:
-    """How many independent totals some sampled rates conserve. With too few usable, none."""
-    states = samples.shape[1]
-    sizes = np.abs(samples).max(axis=0)
-    if np.count_nonzero(samples.any(axis=1)) < states and sizes.any():
+def count_totals(
+    rates: Program, states: Sequence[int], final: Mapping[int, Any] | None = None
+) -> int:
+    """How many independent totals some rates conserve, whatever their parameters.
+
+    It is a test of polynomial identities (Schwartz, J ACM 27:701, 1980). Only the arithmetic is
+    done. Each argument, and each result of a comparison or another function, is drawn at random,
+    so a flow counts even if the usual values would turn it off.
+
+    Args:
+        rates: Its outputs are the rates of `states`.
+        states: The numbers of some of its inputs.
+        final: A value for each input that changes during a run. With None for a value, it is drawn
+            afresh for each sample, and a total must hold all along.
+    """
+    final = final or {}
+    random, count = np.random.default_rng(0), sample_count(len(states))
+    changing = _reached(rates, [*states, *(i for i, value in final.items() if value is None)])
+    # What follows from a value that is given is computed, so an input that has ended stays ended.
+    given = _reached(rates, [i for i, value in final.items() if value is not None]) - changing
+    drawn = [i for i in rates.inputs if i not in given]
+    for operation in rates.reached_from(rates.inputs):
+        is_on_floats = jnp.issubdtype(rates.avals[operation.inputs[0]].dtype, jnp.floating)
+        if is_on_floats and operation.name not in _EXACT and given.isdisjoint(operation.outputs):
+            drawn += operation.outputs
+
+    def draw(number: int) -> np.ndarray:
+        shape, dtype = rates.avals[number].shape, rates.avals[number].dtype
+        values: Any = random.uniform(
+            0.2, 0.8, (_TRIALS, count if number in changing else 1, *shape)
+        )
+        if not jnp.issubdtype(dtype, jnp.floating):
+            values = values > 0.5
+            if number not in changing:  # each condition on parameters is tried both ways
+                values[0], values[1] = True, False
+        return np.broadcast_to(values, (_TRIALS, count, *shape)).reshape(-1, *shape).astype(dtype)
+
+    cut = rates.with_cuts(drawn).with_outputs(rates.outputs)
+    used = cut.used()
+    draws = {i: draw(i) for i in drawn if i in used}
+
+    def sample(values: dict[int, jax.Array]) -> jax.Array:
+        found = run(cut.operations, cut.known | dict(final) | values)
+        return jnp.stack([found[i] for i in cut.outputs])
+
+    if not draws:
+        return 0
+    samples = in_new_thread(lambda: np.asarray(jax.jit(lambda x: lax.map(sample, x))(draws)))
+    return min(map(_nullity, samples.reshape(_TRIALS, count, -1)))
+
+
+def _reached(program: Program, sources: Sequence[int]) -> set[int]:
+    return {*sources, *(i for each in program.reached_from(sources) for i in each.outputs)}
+
+
+def _nullity(samples: np.ndarray) -> int:
+    if not np.isfinite(samples).all():
         return 0
     # A state that is merely slow must count as much as the others.
+    sizes = np.abs(samples).max(axis=0)
     singular_values = np.linalg.svd(samples / np.where(sizes > 0, sizes, 1), compute_uv=False)
     return int(np.sum(singular_values <= _ROUNDING * singular_values[0]))
 

@@ -41,10 +41,10 @@ _LEAST_TICK = 1e-15
 
 _GRADUAL = "bonejax_gradual"
 # Of the states, these make nothing that is both narrow and invisible from afar.
-_ARITHMETIC = {"add", "add_any", "sub", "mul", "div", "neg", "reciprocal", "square", "sqrt"}
-_ARITHMETIC |= {"eq", "ne", "and", "or", "not", "select_n", "convert_element_type", "is_finite"}
-_ARITHMETIC |= {"stack", "unstack", "concatenate", "split", "slice", "squeeze", "reshape", "name"}
-_ARITHMETIC |= {"broadcast_in_dim", "transpose", "reduce_sum", "dot_general", "stop_gradient"}
+ARITHMETIC = {"add", "add_any", "sub", "mul", "div", "neg", "reciprocal", "square", "sqrt"}
+ARITHMETIC |= {"eq", "ne", "and", "or", "not", "select_n", "convert_element_type", "is_finite"}
+ARITHMETIC |= {"stack", "unstack", "concatenate", "split", "slice", "squeeze", "reshape", "name"}
+ARITHMETIC |= {"broadcast_in_dim", "transpose", "reduce_sum", "dot_general", "stop_gradient"}
 _POWERS = {"pow", "integer_pow", "log", "log1p", "rsqrt", "cbrt"}
 _GENTLE_POWER = 4
 
@@ -84,15 +84,29 @@ def vigilance(switching: Switching) -> Vigilance:
     program, (time, *states) = switching.program, switching.variables
     if time in program.outputs or program.reached_from([time], stops=_marks(switching)):
         return Vigilance.DAILY
+    if _divides_by_difference(switching):
+        return Vigilance.DAILY
     switches, needed = set(map(id, switching.switches)), Vigilance.NONE
     for operation in program.reached_from(states, stops=_marks(switching)):
         name = operation.name
         is_gentle = name == "integer_pow" and abs(operation.params["y"]) <= _GENTLE_POWER
         if id(operation) in switches or (name in _POWERS and not is_gentle):
             needed = Vigilance.SOME
-        elif name not in _ARITHMETIC and not is_gentle:
+        elif name not in ARITHMETIC and not is_gentle:
             return Vigilance.DAILY
     return needed
+
+
+def _divides_by_difference(switching: Switching) -> bool:
+    """Whether arithmetic alone could make a narrow band, as `1 / (1 + ((y - a) / b) ** 8)` does."""
+    program, marks = switching.program, _marks(switching)
+    moving = program.reached_from(switching.variables, stops=marks)
+    differences = [i for each in moving if each.name == "sub" for i in each.outputs]
+    return any(
+        each.name in ("div", "reciprocal", "rsqrt", "pow")
+        or (each.name == "integer_pow" and each.params["y"] < 0)
+        for each in program.reached_from(differences, stops=marks)
+    )
 
 
 def _watches_switches(switching: Switching) -> bool:

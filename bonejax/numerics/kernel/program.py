@@ -185,6 +185,16 @@ class Program:
         other.operations = [each for each in self.operations if id(each) not in lost]
         return other
 
+    def with_cuts(self, numbers: Collection[int]) -> "Program":
+        """The program without side effects, or the operations that give some values."""
+        other = self._copy()
+        other.operations = [
+            each
+            for each in self.operations
+            if not each.effectful and not set(each.outputs) & set(numbers)
+        ]
+        return other
+
     def without_effects(self) -> "Program":
         """The program without the side effects, such as printing, that no output needs."""
         other = self._copy()
