@@ -33,6 +33,8 @@ def numbers(name: str, value: Any) -> Any:
         return value
     if any(map(is_traced, jax.tree.leaves(value if isinstance(value, list | tuple) else [value]))):
         return jnp.asarray(value).astype(jnp.float64)
+    if hasattr(value, "mask") and np.ma.is_masked(value):
+        raise InputError(f"{name} has masked entries. Leave them out, or fill them in.")
     try:
         array = np.asarray(value)
     except ValueError:

@@ -14,12 +14,15 @@ import numpy as np
 
 from bonejax.errors import InputError, unknown
 from bonejax.numerics.integrator.control import Limits
+from bonejax.numerics.integrator.inspection import Vigilance
 from bonejax.numerics.integrator.segments import Options
 from bonejax.numerics.integrator.system import System
 
 RTOL = 5e-7
 # The usual step limit is a base, and more for each event and for each row of a table of inputs.
 _BASE_STEPS, _STEPS_PER_EVENT, _STEPS_PER_ROW, _MOST_STEPS = 50_000, 2_000, 200, 10**8
+# Rates that vary in time may do so every day, for up to a century.
+_STEPS_PER_DAY, _MOST_DAYS_COUNTED = 100, 36_525
 # Sensitivities measure the solver's error by scaling the tolerances inside a user's output.
 TOLERANCE_FACTOR = contextvars.ContextVar("tolerance_factor", default=1.0)
 
@@ -116,7 +119,10 @@ def choose_solver(method: Method, limits: Limits, system: System) -> tuple[Optio
     events = len(system.switch_times) + (system.doses.times.length if system.doses else 0)
     rows = system.equations.switching.table_size - 1
     usual = min(_BASE_STEPS + _STEPS_PER_EVENT * events + _STEPS_PER_ROW * rows, _MOST_STEPS)
-    forced = 2 * jax.lax.stop_gradient(system.times.rows[-1]) / limits.max_step
+    last_day = jax.lax.stop_gradient(system.times.rows[-1])
+    forced = 2 * last_day / limits.max_step
+    if system.equations.vigilance is Vigilance.DAILY:
+        forced += _STEPS_PER_DAY * jnp.fmin(last_day, _MOST_DAYS_COUNTED)
     with_forced = jnp.fmin(usual + forced, _MOST_STEPS).astype(jnp.int32)
     limits = limits._replace(
         max_steps=jnp.where(limits.max_steps > 0, limits.max_steps, with_forced)

@@ -54,7 +54,7 @@ def simulate(
         atol: The absolute error allowed, as a fraction of each state's usual size. By default
             this is `rtol`, and next to nothing for a cell density.
         max_steps: The step limit. By default 50,000, and more for each switch or dose, for each row
-            of a measured series, and for the steps that `max_step` forces.
+            or day of an input that varies, and for the steps that `max_step` forces.
         max_step: The longest step, in days. Only an input that is narrower than a day, lies between
             the saved times and follows no switch can need it: give half of its width.
 

@@ -204,6 +204,7 @@ def test_it_is_saved_and_loaded(tmp_path):
         (("PTH", [0, 9, 5], [1, 2, 3]), r"days\[2\] = 5 .* above the entry before it"),
         (("PTH", [0, 5, 5], [1, 2, 3]), "above the entry before it"),
         (("PTH", DAYS, [1, np.nan, 2, 3]), r"rate\[1\] = nan .* finite"),
+        (("PTH", DAYS, np.ma.masked_equal(RATES, 4)), "rate has masked entries"),
         (("PTH", np.arange(100_001), 1), "Thin the series"),
     ],
 )

@@ -81,6 +81,18 @@ def test_the_adjoint_spoils_only_that_derivative_and_takes_a_very_low_power():
     assert placebo["drug.hill"] == 0
 
 
+def test_a_low_power_in_an_observable_is_right_long_after_the_dose():
+    class Washout(Decay):
+        def states(self):
+            return {"x": bj.State(1.0, kind="amount")}
+
+        def equations(self, t, y, u):
+            return bj.Terms({"x": -y["x"]}, {"effect": y["x"] ** 0.2})
+
+    days = np.array([10, 20, 30.0])
+    np.testing.assert_allclose(bj.simulate(Washout(), days)["effect"], np.exp(-days / 5), rtol=1e-4)
+
+
 class Root(bj.Model):
     supply: bj.Scalar = bj.parameter(1.0, "1/day", "rate of supply")
     x0: bj.Scalar = bj.parameter(0.0, "1", "value on day 0")
@@ -120,9 +132,30 @@ def test_a_conserved_total():
     np.testing.assert_allclose(np.sort(rest.eigenvalues.real), [-0.4, 0], atol=1e-12)
 
 
-def test_a_total_that_an_infusion_changed_is_refused_for_that_cause():
+class LatePulse(bj.Intervention):
+    def equations(self, t, y, passed):
+        return bj.Terms(inputs={"PTH": jnp.exp(-((t - 365) ** 2))})
+
+
+@pytest.mark.parametrize("supply", [bj.Infusion("PTH", rate=1, stop=5), LatePulse()])
+def test_a_total_that_an_input_changed_is_refused_for_that_cause(supply):
     with pytest.raises(bj.SolveError, match="depends on the run's history"):
-        bj.steady_state(bj.Scenario(Pools(), pth=bj.Infusion("PTH", rate=1, stop=5)))
+        bj.steady_state(bj.Scenario(Pools(), pth=supply))
+
+
+def test_a_flow_that_small_parameters_would_turn_off_is_no_conserved_total():
+    class Gated(Root):
+        age: bj.Scalar = bj.parameter(60.0, "year", "age")
+
+        def equations(self, t, y, u):
+            rate = jnp.where(self.age > 50, jnp.maximum(self.age - 59, 0), 0)
+            return bj.Terms({"x": rate * (2 - y["x"])})
+
+    assert bj.steady_state(Gated())["x"] == pytest.approx(2)
+
+
+def test_a_model_settles_with_a_conserved_total():
+    assert Pools().settle({"lining": 1.5, "active": 0.5})["active"] == pytest.approx(0.5)
 
 
 class Binding(bj.Intervention):

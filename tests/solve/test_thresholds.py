@@ -24,6 +24,15 @@ def nearest_of(t, k, c):
     return jnp.asarray(STEPS)[1 + jnp.argmin(jnp.abs(t - jnp.array([20 * c, 500 * k])))]
 
 
+@jax.custom_jvp
+def soft_step(x):
+    """Its own rule already accounts for the jump, which must not be counted again."""
+    return where(x > 0, 1.0, 0.0)
+
+
+soft_step.defjvps(lambda change, _, x: change * jnp.exp(-(x**2)) / np.sqrt(np.pi))
+
+
 # While `level = exp(-k t)`: a rate, and its integral up to the last day.
 RATES = {
     "where": (lambda t, level, k, c: where(level > c, 1, 0), lambda k, c: -log(c) / k),
@@ -49,6 +58,17 @@ RATES = {
         lambda t, level, k, c: where(t % (14 * c) < k, t, 0),
         lambda k, c: sum(14 * c * k * i + k**2 / 2 for i in range(9)),
     ),
+    "sawtooth": (
+        lambda t, level, k, c: t % (14 * c),
+        lambda k, c: 8 * (14 * c) ** 2 / 2 + (LAST - 8 * 14 * c) ** 2 / 2,
+    ),
+    "count": (lambda t, level, k, c: t // (460 * k), lambda k, c: 2 * LAST - 3 * 460 * k),
+    "from_day_0": (lambda t, level, k, c: where(t >= c - 0.5, 1, 0), lambda k, c: LAST + 0.5 - c),
+    "unused_nan": (
+        lambda t, level, k, c: c + where(t > 58, jnp.floor(log(t - 55)), 0),
+        lambda k, c: LAST * c + 2,
+    ),
+    "surrogate": (lambda t, level, k, c: soft_step(t - 33 * c), lambda k, c: LAST - 33 * c),
     "table": (lambda t, level, k, c: table_of(t, k, c), lambda k, c: 150 - 840 * k - 22 * c),
     "nearest": (lambda t, level, k, c: nearest_of(t, k, c), lambda k, c: 180 - 20 * c - 500 * k),
     "back_to_back": (
@@ -148,6 +168,25 @@ def test_a_jump_that_cannot_be_followed_has_no_derivative_rather_than_zero():
     integrals = integrating({"total": periods_begun})
     assert integrals(POINT)[0] == pytest.approx(105, rel=1e-4)
     assert np.isnan(jax.jacfwd(integrals)(POINT)[0, 1])
+    equality = integrating({"total": lambda t, level, k, c: jnp.maximum(level, c) == level})
+    assert np.isnan(jax.jacfwd(equality)(POINT)).all()
+
+
+def test_a_hidden_jump_that_does_not_move_leaves_the_derivative_alone():
+    days = np.linspace(0, 59, 300)
+
+    def doses_so_far(t, level, k, c):
+        return lax.scan(lambda total, day: (total + where(t > day, c, 0), None), 0.0, days)[0]
+
+    found = jax.jacfwd(integrating({"total": doses_so_far}))(POINT)
+    np.testing.assert_allclose(found[0], [0, np.sum(LAST - days)], rtol=1e-4)
+
+
+def test_a_band_made_by_arithmetic_alone_is_felt():
+    rates = {"area": lambda t, level, k, c: 1 / (1 + ((level - c) / k) ** 8)}
+    integrals = integrating(rates, lambda t, level, k, c: 1.0, start=0.0)
+    for centre in np.linspace(10, 55, 16):
+        assert integrals([0.3, centre])[0] == pytest.approx(0.3 * 2.0523443, rel=1e-4)
 
 
 class Band(bj.Intervention):

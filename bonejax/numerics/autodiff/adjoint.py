@@ -28,7 +28,6 @@ from bonejax.numerics.autodiff.failure import nan_if_used
 from bonejax.numerics.autodiff.forward import events_move
 from bonejax.numerics.autodiff.probe import probed
 from bonejax.numerics.autodiff.reverse_step import (
-    TAPE_LENGTH,
     Cotangents,
     Field,
     Tape,
@@ -36,6 +35,7 @@ from bonejax.numerics.autodiff.reverse_step import (
     pull_step,
 )
 from bonejax.numerics.integrator.control import DT_INITIAL, Limits
+from bonejax.numerics.integrator.inspection import Vigilance
 from bonejax.numerics.integrator.segments import Solution, Timeline, Trail
 from bonejax.numerics.integrator.stepping import Progress, advance
 from bonejax.numerics.integrator.system import Event, Scalars, System, as_block, values_of
@@ -266,12 +266,14 @@ def _pull_segment(
     probe, y_probe = probed(system, setting.moves, passed, (start, y_start), (end, y_end))
     begin = Progress(start, y_probe, state.dt_initial, jnp.int32(0), jnp.int32(0))
 
+    is_long = system.equations.vigilance is Vigilance.DAILY
+
     def replay(now: _Replay) -> _Replay:
         """Tape the latest of the steps that are left, and transpose those."""
         recorder = functools.partial(Tape.record, wanted=now.steps_left)
-        empty = Tape.of(y_end, system.position(passed, end, y_end)[0])
+        empty = Tape.of(y_end, system.position(passed, end, y_end)[0], is_long)
         finish, tape = advance(probe, passed, setting.limits, begin, end, recorder, empty)
-        first = jnp.maximum(tape.kept - TAPE_LENGTH, 0)
+        first = tape.first
 
         def pull(done: jax.Array, after: _Pulled) -> _Pulled:
             step = tape.at(tape.kept - 1 - done)
@@ -313,11 +315,9 @@ def _pull_crossings(
         more, from_slope = field.pullback(step.end.t, step.end.y, cotangents.slope)
         y_bar = cotangents.y + from_slope
 
-        def add(total: Any, crossing: saltation.Crossing) -> Any:
-            def shift(leaves: list[jax.Array], y: jax.Array) -> jax.Array:
-                return saltation.shift(rebuild(leaves), passed, crossing, 1, y)
-
-            return jax.tree.map(lax.add, total, jax.vjp(shift, leaves, step.end.y)[1](y_bar))
+        def add(total: Any, shift: saltation.Shift) -> Any:
+            pullback = jax.vjp(lambda leaves, y: shift(rebuild(leaves), y), leaves, step.end.y)[1]
+            return jax.tree.map(lax.add, total, pullback(y_bar))
 
         summed, y_bar = saltation.over_crossings(system, passed, ends, 1, add, (parameters, y_bar))
         coefficients = jax.tree.map(lax.add, cotangents.coefficients, more)

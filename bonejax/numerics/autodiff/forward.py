@@ -112,10 +112,7 @@ class Tangent:
         return self._with_derivatives(jumped, y, delayed)
 
     def cross(self, passed: Scalars, step: tuple[Point, Point], y: jax.Array) -> jax.Array:
-        def add(total: jax.Array, crossing: saltation.Crossing) -> jax.Array:
-            def shift(system: System, values: jax.Array) -> jax.Array:
-                return saltation.shift(system, passed, crossing, self.order, values)
-
+        def add(total: jax.Array, shift: saltation.Shift) -> jax.Array:
             return total + self.lifted(shift, y if self.order == 1 else total)
 
         crossed = saltation.over_crossings(self.base, passed, step, self.order, add, y)

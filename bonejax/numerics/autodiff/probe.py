@@ -70,11 +70,12 @@ def probed(
             changed = dataclasses.replace(system, parameters=rebuild(leaves))
             return jnp.sum(weights * changed.field(passed, *moment))
 
-        both_ends = jax.tree.map(lambda *pair: jnp.stack(pair), start, end)
-        effects = jax.lax.map(lambda moment: jax.grad(weighted_rates)(leaves, moment), both_ends)
+        effects_at = jax.jit(jax.grad(weighted_rates))  # `jit` only spares tracing it twice
         faint = [
-            jnp.fmin(size, _FAINT / jnp.max(jnp.abs(effect), axis=0))
-            for size, effect in zip(sizes, effects, strict=True)
+            jnp.fmin(size, _FAINT / jnp.maximum(jnp.abs(first), jnp.abs(last)))
+            for size, first, last in zip(
+                sizes, effects_at(leaves, start), effects_at(leaves, end), strict=True
+            )
         ]
         directions.append(direction(faint))
         blocks.append(jnp.zeros_like(y))

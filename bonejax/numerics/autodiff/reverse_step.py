@@ -21,6 +21,8 @@ from bonejax.numerics.kernel.primitive import Table
 
 # The steps that a tape holds. A longer segment is solved once more for each further tape's worth.
 TAPE_LENGTH = 256
+# A series or a cycle makes one segment of very many steps. Its tape holds this many for one state.
+_LONG_TAPE = 2**15
 # For each slope, its weight in each implicit stage, leaving out the diagonal.
 _USES = np.vstack([kvaerno.LOWER.T, np.zeros(STAGES)])
 
@@ -67,16 +69,22 @@ class Tape(NamedTuple):
     kept: jax.Array
 
     @classmethod
-    def of(cls, y: jax.Array, sides: jax.Array) -> "Tape":
+    def of(cls, y: jax.Array, sides: jax.Array, is_long: bool) -> "Tape":
         """An empty tape, for states and sides like these."""
-        spans = Table(lax.empty((TAPE_LENGTH + 1, 2), y.dtype))
+        length = max(TAPE_LENGTH, is_long * _LONG_TAPE // (y.size + sides.size // 4))
+        spans = Table(lax.empty((length + 1, 2), y.dtype))
         stages = spans.empty_like(jnp.zeros((STAGES, y.shape[1])))
         both_sides = spans.empty_like(jnp.stack([sides, sides])) if sides.size else None
         return cls(spans, stages, spans.empty_like(y), both_sides, jnp.int32(0))
 
+    @property
+    def first(self) -> jax.Array:
+        """The position of the earliest step that it still holds."""
+        return jnp.maximum(self.kept - (self.spans.length - 1), 0)
+
     def record(self, attempt: Attempt, wanted: jax.Array) -> "Tape":
         """Keep an accepted step, if it is among the first `wanted`."""
-        row = lax.rem(self.kept, jnp.int32(TAPE_LENGTH + 1))
+        row = lax.rem(self.kept, jnp.int32(self.spans.length))
         start, end = attempt.start, attempt.end
         return Tape(
             self.spans.with_row(row, jnp.stack([start.t, end.t])),
@@ -88,7 +96,7 @@ class Tape(NamedTuple):
 
     def at(self, position: jax.Array) -> TapedStep:
         """A step, counted from the first of the segment. It must be among the latest."""
-        row = lax.rem(position, jnp.int32(TAPE_LENGTH + 1))
+        row = lax.rem(position, jnp.int32(self.spans.length))
         start, end = jnp.unstack(self.spans.at(row))
         start_sides, end_sides = jnp.unstack(
             self.sides.at(row) if self.sides else jnp.zeros((2, 0))

@@ -5,10 +5,11 @@ or the parameters delays that by `delay = -dg / g'`, and the old rates then hold
 longer. So the states' derivative jumps by `(f- - f+) delay`. This is the saltation (Aizerman and
 Gantmakher, J Appl Math Mech 22:1065, 1958; Galán, Feehery and Barton 1999, for parameters).
 
-`shift` states that as a function whose value is zero, so both modes of differentiation come from
+A `Shift` states that as a function whose value is zero, so both modes of differentiation come from
 JAX. It is right to second order, where a mere kink has a saltation too.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,8 +18,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from bonejax.numerics.integrator.switching import Bracket, Reading, differ, narrowed
+from bonejax.numerics.integrator.switching import Bracket, Reading, differ, just_before, narrowed
 from bonejax.numerics.integrator.system import Point, Scalars, System, as_block, values_of
+from bonejax.numerics.trees import select
 
 _HIGHEST_ORDER = 2
 # A jump in a rate of less than this, as a share of its state's scale in a day, is rounding.
@@ -27,7 +29,11 @@ _ROUNDING = 1e-12
 _HIDDEN_JUMP, _HIDDEN_HALVINGS = 1e-7, 20
 
 
-class Crossing(NamedTuple):
+# From a system and its states, what a crossing adds to those. Its value is zero.
+Shift = Callable[[System, jax.Array], jax.Array]
+
+
+class _Crossing(NamedTuple):
     """One switch's change of side, between two points that all but coincide."""
 
     before: Point
@@ -37,15 +43,15 @@ class Crossing(NamedTuple):
     per_pace: jax.Array  # the reciprocal of the gap's rate of change
 
 
-def shift(
-    system: System, passed: Scalars, crossing: Crossing, order: int, y: jax.Array
+def _shift(
+    passed: Scalars, crossing: _Crossing, order: int, system: System, y: jax.Array
 ) -> jax.Array:
     """What the crossing's delay adds to the states `y`, for derivatives up to some order."""
     before, after = crossing.before, crossing.after
     dy = _change_in(y)
 
     def delay_from(dt: Any, dy: jax.Array) -> jax.Array:
-        gap = _gap(system, passed, crossing.is_switch, _moved(before, dt, dy))
+        gap = _marked(crossing.is_switch, _gaps(system, passed, _moved(before, dt, dy)))
         return -_change_in(gap) * crossing.per_pace
 
     delay = delay_from(0.0, dy)
@@ -83,18 +89,23 @@ def _rates(system: System, passed: Scalars, point: Point) -> jax.Array:
     return as_block(_held(system, passed, point).rates)
 
 
-def _gap(system: System, passed: Scalars, is_switch: jax.Array, point: Point) -> jax.Array:
+def _gaps(system: System, passed: Scalars, point: Point) -> jax.Array:
     # Only the gaps are computed, since the rest of the rates may have no derivative.
     gaps_only = system.equations.switching.held.part(lambda reading: reading.gaps)
     arguments = system.parameters, passed, point.t, values_of(point.y)
-    gaps = gaps_only(arguments, point.sides, np.int32(point.sides.size))
-    return jnp.sum(jnp.where(is_switch, gaps, 0.0))
+    return gaps_only(arguments, point.sides, np.int32(point.sides.size))
+
+
+def _marked(is_switch: jax.Array, entries: jax.Array) -> jax.Array:
+    return jnp.sum(jnp.where(is_switch, entries, 0.0))
 
 
 class _Walk(NamedTuple):
     fraction: jax.Array  # of the way through the step
     sides: jax.Array
     crossings: jax.Array
+    is_latest: jax.Array  # marks the switch that was crossed last
+    has_jumped: jax.Array
     total: Any
 
 
@@ -103,13 +114,13 @@ def over_crossings(
     passed: Scalars,
     step: tuple[Point, Point],
     order: int,
-    add: Callable[[Any, Crossing], Any],
+    add: Callable[[Any, Shift], Any],
     total: Any,
 ) -> Any:
-    """`total = add(total, crossing)`, for each crossing within a step in turn.
+    """`total = add(total, shift)`, for each crossing within a step in turn.
 
     Where the rates jump, error control has made the step very short, so it is taken to be straight.
-    The result is NaN if a jump cannot be followed.
+    The result is NaN where a jump cannot be followed.
     """
     start, end = step
     switching = system.equations.switching
@@ -130,32 +141,45 @@ def over_crossings(
 
         # Switches that change together are crossed one by one, in the order of the equations.
         # Those that change only because an earlier one did, as in a table's search, follow it.
-        def next_switch(state: tuple[jax.Array, Any]) -> tuple[jax.Array, Any]:
-            sides, total = state
-            first = jnp.argmax(sides != far.sides).astype(jnp.int32)
-            new_sides = _held(system, passed, near._replace(sides=far.sides), first + 1).sides
-            points = near._replace(sides=sides), far._replace(sides=new_sides)
-            is_switch = np.arange(sides.size) == first
-            return new_sides, add(total, _crossing(system, passed, step, points, is_switch, order))
+        def next_switch(walk: _Walk) -> _Walk:
+            first = jnp.argmax(walk.sides != far.sides).astype(jnp.int32)
+            still_near = Point(just_before(near.t), near.y, far.sides)
+            sides = _held(system, passed, still_near, first + 1).sides
+            # Where one crossing ends, the next begins, or rounding could count a jump twice.
+            after = select(differ(sides, far.sides), near._replace(sides=sides), far)
+            points = near._replace(sides=walk.sides), after
+            switches = np.arange(sides.size) == first, walk.is_latest
+            crossing = _crossing(system, passed, step, points, switches, order)
+            added = add(walk.total, functools.partial(_shift, passed, crossing, order))
+            return walk._replace(
+                sides=sides,
+                is_latest=crossing.is_switch,
+                has_jumped=walk.has_jumped | jnp.any(crossing.jump != 0),
+                total=select(crossing.per_pace == 0, walk.total, added),
+            )
 
-        is_finite = jnp.all(lax.is_finite(far.sides))
-        _, total = lax.while_loop(
-            lambda state: differ(state[0], far.sides) & is_finite,
-            next_switch,
-            (near.sides, walk.total),
-        )
-        return _Walk(bracket.far, far.sides, walk.crossings + 1, total)
+        walk = lax.while_loop(lambda walk: differ(walk.sides, far.sides), next_switch, walk)
+        return walk._replace(fraction=bracket.far, crossings=walk.crossings + 1)
 
     def is_unfinished(walk: _Walk) -> jax.Array:
         return differ(walk.sides, end.sides) & (walk.crossings < switching.most_crossings)
 
-    walk = _Walk(jnp.zeros(()), start.sides, jnp.int32(0), total)
+    none = jnp.zeros(start.sides.shape, bool)
+    walk = _Walk(jnp.zeros(()), start.sides, jnp.int32(0), none, jnp.bool_(False), total)
     if start.sides.size:
         walk = lax.while_loop(is_unfinished, next_place, walk)
-    is_lost = differ(walk.sides, end.sides)
-    if switching.hides_jumps:
-        is_lost |= ~differ(start.sides, end.sides) & _has_hidden_jump(system, passed, point_at)
-    return jax.tree.map(lambda x: jnp.where(is_lost, jnp.nan, x), walk.total)
+    total = jax.tree.map(lambda x: jnp.where(differ(walk.sides, end.sides), jnp.nan, x), walk.total)
+    if not switching.hidden_sources:
+        return total
+    is_hidden = ~walk.has_jumped & _has_hidden_jump(system, passed, point_at)
+    return select(is_hidden, add(total, functools.partial(_unknown_shift, passed)), total)
+
+
+def _unknown_shift(passed: Scalars, system: System, y: jax.Array) -> jax.Array:
+    """A shift whose derivative is NaN in whatever can move a hidden jump, and otherwise zero."""
+    arguments = jax.tree.leaves((system.parameters, passed, jnp.zeros(()), values_of(y)))
+    moving = (jnp.sum(arguments[i]) for i in system.equations.switching.hidden_sources)
+    return jnp.full_like(y, jnp.nan) * _change_in(sum(moving, jnp.zeros(())))
 
 
 def _crossing(
@@ -163,28 +187,36 @@ def _crossing(
     passed: Scalars,
     step: tuple[Point, Point],
     points: tuple[Point, Point],
-    is_switch: jax.Array,
+    switches: tuple[jax.Array, jax.Array],
     order: int,
-) -> Crossing:
-    before, after = points
+) -> _Crossing:
+    """`switches` mark the switch that changes side, and the one that did before it."""
+    (before, after), (is_switch, is_previous) = points, switches
     # A loop, so that the rates are compiled once.
     stacked = jax.tree.map(lambda *each: jnp.stack(each), before, after, *step)
     old, new, at_start, at_end = lax.map(lambda point: _rates(system, passed, point), stacked)
     jump = jnp.where(jnp.abs(old - new) <= _ROUNDING * system.scales(), 0.0, old - new)
+    counts = jnp.any(is_switch & system.equations.switching.counts_jump)
 
-    def pace(slope: jax.Array) -> jax.Array:
-        def gap(dt: jax.Array) -> jax.Array:
-            return _gap(system, passed, is_switch, _moved(before, dt, dt * slope))
+    def paces(slope: jax.Array) -> jax.Array:
+        def gaps(dt: jax.Array) -> jax.Array:
+            return _gaps(system, passed, _moved(before, dt, dt * slope))
 
-        return jax.jvp(gap, (jnp.zeros(()),), (jnp.ones(()),))[1]
+        return jax.jvp(gaps, (jnp.zeros(()),), (jnp.ones(()),))[1]
 
     # To first order, all of a step's crossings are met at the pace that it began with. Or the
     # first of two comparisons with one threshold could stop the state before the second. A state
     # that starts at rest on its threshold has a pace only by the step's end.
-    incoming = pace(at_start if order == 1 else old)
-    gap_pace = jnp.where(incoming == 0, pace(at_end), incoming)
-    is_idle = jnp.all(jump == 0) & ((order == 1) | (gap_pace == 0))
-    return Crossing(before, after, is_switch, jump, jnp.where(is_idle, 0.0, 1 / gap_pace))
+    incoming = paces(at_start if order == 1 else old)
+    every_pace = jnp.where(incoming == 0, paces(at_end), incoming)
+    # A switch whose gap stands still only follows the one before, as the rounding in `t // a` does.
+    is_follower = jnp.abs(_marked(is_switch, every_pace)) < _ROUNDING * jnp.abs(
+        _marked(is_previous, every_pace)
+    )
+    is_switch = jnp.where(is_follower, is_previous, is_switch)
+    gap_pace = _marked(is_switch, every_pace)
+    is_idle = ~counts | (jnp.all(jump == 0) & ((order == 1) | (gap_pace == 0)))
+    return _Crossing(before, after, is_switch, jump, jnp.where(is_idle, 0.0, 1 / gap_pace))
 
 
 class _Span(NamedTuple):

@@ -72,7 +72,7 @@ class Inspected(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> _State:
         """The solver's state, and where the switches stand."""
-        sides, gaps = self.segment.position(jnp.float64(t0), y0 * self.units)
+        sides, gaps = self.segment.first_position(jnp.float64(t0), y0 * self.units)
         return _State(self.solver.init(terms, t0, t1, y0, args), sides, gaps, jnp.bool_(False))
 
     def step(
@@ -102,7 +102,7 @@ class Inspected(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
             error = jnp.where(missed_at < jnp.inf, jnp.inf, error)
         has_kink = differ(state.sides, sides)
         is_at_kink = has_kink | control.is_beside_kink(state.gaps, gaps)
-        is_rough = has_kink | (segment.leaves_zero(first, last) & ~is_hop)
+        is_rough = has_kink | (segment.may_be_rough(first, last) & ~is_hop)
         error = segment.excusing_hop(jnp.abs(error) * self.units, is_hop) / self.units
         error = jnp.where(is_rough, KINK_UNDERESTIMATE * error, error)
         error = jnp.where(is_hop & is_at_kink & is_finite, 0.0, error)

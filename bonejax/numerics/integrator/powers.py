@@ -28,6 +28,9 @@ _EXPONENTS = {"pow": None, "sqrt": 1 / 2, "cbrt": 1 / 3, "log": 1 / 2}
 _PRODUCTS = {"mul", "div", "reciprocal", "neg", "abs", "max", "min", "select_n", "square", "name"}
 _PRODUCTS |= {"convert_element_type", "integer_pow", "pow", "sqrt", "cbrt", "broadcast_in_dim"}
 _PRODUCTS |= {"stack", "unstack", "concatenate", "slice", "squeeze", "reshape", "reduce_sum"}
+_PRODUCTS |= {"dot_general", "transpose", "gather", "dynamic_slice"}
+# In `exp(n log x)`, minus infinity would make the derivative in `n` NaN. This gives the same value.
+_LOG_ZERO = -1e30
 _SUMS = {"add", "add_any", "sub"}
 
 
@@ -51,6 +54,9 @@ def guarded(program: Program, signed: Sequence[bool]) -> Program:
                 (result,) = operation.outputs
                 operands = [clipped[i] for i in operation.inputs]
                 values[result] = clipped[result] = _flat_at_zero(operation, *operands)
+                if operation.name == "log" and _is_exponentiated(program, operation):
+                    is_zero = jnp.equal(unwatched(operands[0]), 0)
+                    values[result] = clipped[result] = jnp.where(is_zero, _LOG_ZERO, values[result])
                 continue
             run([operation], values)
             if operation.effectful:  # must happen only once
@@ -71,15 +77,22 @@ def _powers(program: Program, variables: Sequence[int]) -> list[Operation]:
     ]
 
 
+def _is_exponentiated(program: Program, operation: Operation) -> bool:
+    return any(
+        x.name in ("exp", "exp2", "pow", "logistic", "tanh")
+        for x in program.reached_from(operation.outputs)
+    )
+
+
 def _flat_at_zero(operation: Operation, base: jax.Array, *exponent: jax.Array) -> jax.Array:
     def at(edge: float) -> jax.Array:
         """It does not read the base, so it is computed outside the solver's loop."""
         return operation.apply(jnp.full_like(base, edge), *lax.stop_gradient(exponent))[0]
 
-    is_steep, at_edge = jnp.equal(base, 0), at(0.0)
+    is_steep, at_edge = jnp.equal(unwatched(base), 0), at(0.0)
     if exponent:
         # The power of `K / x` is as steep at `x = 0`, where its base is infinite.
-        is_infinite = jnp.equal(base, jnp.inf)
+        is_infinite = jnp.equal(unwatched(base), jnp.inf)
         is_steep = (is_steep & (unwatched(exponent[0]) < 1)) | is_infinite
         at_edge = jnp.where(is_infinite, at(jnp.inf), at_edge)
     (elsewhere,) = operation.apply(jnp.where(is_steep, jnp.ones_like(base), base), *exponent)

@@ -13,6 +13,7 @@ from bonejax.numerics.integrator import control, kvaerno
 from bonejax.numerics.integrator.control import Limits
 from bonejax.numerics.integrator.inspection import Inspector, Path, Vigilance
 from bonejax.numerics.integrator.matrices import iteration_matrix
+from bonejax.numerics.integrator.switching import just_before
 from bonejax.numerics.integrator.system import Point, Scalars, Solvable, System, as_block, values_of
 from bonejax.numerics.kernel.program import Program
 from bonejax.numerics.trees import select
@@ -24,6 +25,8 @@ _OVERREACH = 1.05
 _DT_LEAST_INITIAL = 1e-12
 # As a share of a state's scale, the error that is excused in the shortest step that there can be.
 _HOP_ERROR = 1e-10
+# A state starts a step near zero if it is below this share of what it ends with.
+_NEAR_ZERO = 0.2
 # A state may be this many tolerances below zero before that counts as the equations' fault.
 _NEGATIVE_SLACK = 100
 
@@ -102,11 +105,28 @@ class Segment:
                 relaxation=self._relaxation,
             )
 
-    def leaves_zero(self, start: jax.Array, end: jax.Array) -> jax.Array:
-        """Whether a step takes a state from zero, where a power below one is as rough as a kink."""
-        if self.system.base.equations.steepness is None:
-            return jnp.bool_(False)
-        return jnp.any(self._is_steep & (start[0] == 0) & (end[0] > 0))
+    def first_position(self, t: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The sides and gaps to start from.
+
+        A jump exactly on day 0 can only be put off. So for a derivative it is still to be crossed,
+        whether it is written `t > day` or `t >= day`.
+        """
+        now = self.position(t, y)
+        if not (self.system.order and self.system.base.equations.switching.has_jumps):
+            return now
+        earlier = self.position(just_before(t), y)
+        is_defined = jnp.all(lax.is_finite(earlier[1]) == lax.is_finite(now[1]))
+        return select(is_defined, earlier, now)
+
+    def may_be_rough(self, start: jax.Array, end: jax.Array) -> jax.Array:
+        """Whether a step that crosses no switch may still understate its error as if it did.
+
+        It may cross a hidden jump, or take a state from near zero under a power below one.
+        """
+        equations = self.system.base.equations
+        if equations.switching.hidden_sources or equations.steepness is None:
+            return jnp.bool_(bool(equations.switching.hidden_sources))
+        return jnp.any(self._is_steep & (start[0] < _NEAR_ZERO * end[0]) & (end[0] > 0))
 
     def excusing_hop(self, error: jax.Array, is_hop: jax.Array) -> jax.Array:
         """A step's error. For a hop it leaves out what no shorter step could mend, and is tiny.
@@ -175,7 +195,7 @@ def advance(
     at_start = first_failure(
         segment.fault(start, progress.y), failing(~jnp.all(lax.is_finite(slope)), Status.NOT_FINITE)
     )
-    sides, gaps = segment.position(start, progress.y)
+    sides, gaps = segment.first_position(start, progress.y)
     first = _Loop(
         progress._replace(status=lax.select(is_running(progress), at_start, progress.status)),
         slope,
@@ -204,7 +224,7 @@ def _try_step(
     is_hop, error = control.is_hop(t, h), step.error
     if segment.inspector:
         error = segment.excusing_hop(error, is_hop)
-    is_rough = has_kink | (segment.leaves_zero(y, step.y) & ~is_hop)
+    is_rough = has_kink | (segment.may_be_rough(y, step.y) & ~is_hop)
     ratio = error_ratio(error) * jnp.where(is_rough, kvaerno.KINK_UNDERESTIMATE, 1.0)
     accepted = ratio <= 1
     if is_crossed.size:

@@ -19,11 +19,13 @@ from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 
 from bonejax.numerics.kernel.program import Operation, Program
-from bonejax.numerics.kernel.unrolling import hides, unrolled
+from bonejax.numerics.kernel.unrolling import sources, unrolled
 
 _COMPARISONS = ("lt", "le", "gt", "ge", "lt_to", "le_to")
 _KINKS = ("max", "min", "abs", "clamp")
 _JUMPS = (*_COMPARISONS, "sign", "floor", "ceil", "round", "rem", "argmax", "argmin")
+# These can jump too, at a place that has no gap. A sign bit is read by casting the bits.
+_OPAQUE_JUMPS = ("bitcast_convert_type", "sort", "top_k", "atan2")
 _UNWATCHED = "bonejax_unwatched"
 # A crossing is located to 2^-48 of the span that it lies in, which is close to rounding.
 _BISECTIONS = 48
@@ -55,24 +57,28 @@ class Switching:
         program: The rates, with whatever holds a switch written out.
         switches: The operations that the time or the states can move from one side to another.
         has_jumps: Whether the rates may jump, and not only bend.
-        hides_jumps: Whether they may also jump inside a loop that is too long to write out.
+        hidden_sources: The positions of the arguments that can move a jump that is no switch, such
+            as one inside a loop that is too long to write out.
+        counts_jump: For each side, whether its jump counts in a derivative. It does not behind a
+            `stop_gradient` or a custom derivative rule, where the user has said what counts.
         table_size: The size of the largest array that they read, such as a measured series.
     """
 
     def __init__(self, rates: Program, states: int) -> None:
-        self.program = program = unrolled(rates, _may_switch)
+        self.program = program = unrolled(rates, _may_switch, _may_jump)
         self.variables = program.inputs[-1 - states :]
         moving = set(self.variables)
         self.switches: list[Operation] = []
-        self.hides_jumps = False
         for operation in program.operations:
             if is_mark(operation) or moving.isdisjoint(operation.inputs):
                 continue
             if _is_switch(program, operation):
                 self.switches.append(operation)
-            self.hides_jumps |= hides(operation, _may_jump)
             moving.update(i for i in operation.outputs if _is_float(program.avals[i]))
-        self.has_jumps = self.hides_jumps or any(x.name not in _KINKS for x in self.switches)
+        hidden = _hidden_jumps(program, moving)
+        self.hidden_sources = frozenset().union(*program.with_outputs(hidden).dependencies())
+        self.has_jumps = bool(hidden) or any(each.name not in _KINKS for each in self.switches)
+        self.counts_jump = _reach_rates(program, self.switches)
         self.table_size = max(
             math.prod(getattr(program.avals[i], "shape", ()))
             for i in (*program.used(), *self.variables)
@@ -104,6 +110,9 @@ class Switching:
             results = operation.apply(*operands)
             if id(operation) in switches:
                 side = _side(operation, operands, results[0]).astype(float)
+                if operation.name not in (*_COMPARISONS, *_KINKS):
+                    # In a branch that is not taken it may be NaN, which would differ from itself.
+                    side = jnp.where(jnp.isnan(side), jnp.inf, side)
                 if held is not None:
                     places = first + np.arange(side.size).reshape(side.shape)
                     given = held[first : first + side.size].reshape(side.shape)
@@ -126,6 +135,42 @@ def _may_jump(name: str, operand: Any) -> bool:
 
 def _may_switch(name: str, operand: Any) -> bool:
     return name in (*_JUMPS, *_KINKS) and _is_float(operand)
+
+
+def _hidden_jumps(program: Program, moving: set[int]) -> list[int]:
+    """The values that decide where the rates jump, other than at a comparison or a rounding."""
+    bends = {
+        i
+        for x in program.operations
+        if x.name in (*_KINKS, "reduce_max", "reduce_min")
+        for i in x.outputs
+    }
+    sizes = {i for x in program.operations if x.name == "abs" for i in x.outputs}
+    found: list[int] = []
+    for operation in program.operations:
+        name, operands = operation.name, set(operation.inputs)
+        # A kink becomes a jump in `maximum(a, b) == a`, and in `x / abs(x)`.
+        is_equality = name in ("eq", "ne") and len(operands) > 1 and not operands.isdisjoint(bends)
+        is_sharpened = is_equality or (
+            name in ("reciprocal", "div") and operation.inputs[-1] in sizes
+        )
+        deciding = (
+            operands if is_sharpened or name in _OPAQUE_JUMPS else sources(operation, _may_jump)
+        )
+        if not moving.isdisjoint(deciding):
+            found += sorted(deciding)
+    return found
+
+
+def _reach_rates(program: Program, switches: list[Operation]) -> np.ndarray:
+    """For each side, whether it reaches the rates other than through a `stop_gradient`."""
+    reaching = set(program.outputs)
+    for operation in reversed(program.operations):
+        if operation.name != "stop_gradient" and not reaching.isdisjoint(operation.outputs):
+            reaching.update(operation.inputs)
+    results = [each.outputs[0] for each in switches]
+    sizes = [math.prod(program.avals[i].shape) for i in results]
+    return np.repeat(np.array([i in reaching for i in results], bool), sizes)
 
 
 def _is_switch(program: Program, operation: Operation) -> bool:
@@ -185,6 +230,11 @@ def _gap(operation: Operation, operands: list[Any], side: jax.Array) -> jax.Arra
             return jnp.sum(jnp.where(is_chosen, scores, 0), axis=-1) - runner_up
     a, b = operands
     return jnp.subtract(a, b)
+
+
+def just_before(t: jax.Array) -> jax.Array:
+    """The time itself, except that day 0 becomes a moment before it."""
+    return t - 1e-200
 
 
 def differ(sides: jax.Array, others: jax.Array) -> jax.Array:

@@ -51,7 +51,8 @@ class Equations:
             states, each state's rate. `observed` and `fault` take the same.
         floors: For each state, the fraction of its scale down to which its relative error counts.
         signed: Whether each state may be negative.
-        steepness: From the rates' arguments, a `powers.Steepness`, if they take any such power.
+        steepness: From the rates' arguments, a `powers.Steepness`, if they or what is observed
+            take any such power.
         totals: How many sums of the states the rates conserve, for a steady state.
     """
 
@@ -87,8 +88,7 @@ class Equations:
         flag, number = jax.ShapeDtypeStruct((), bool), jax.ShapeDtypeStruct((), float)
         whole = Program(function, parameters, [flag] * switches, number, [number] * len(floors))
         start = whole.part(lambda result: (result.initial, result.scales))
-        as_written = whole.part(lambda result: result.rates)
-        rates = powers.guarded(as_written, signed).with_reciprocals()
+        rates = powers.guarded(whole.part(lambda result: result.rates), signed).with_reciprocals()
         time, *states = rates.inputs[-1 - len(floors) :]
         return cls(
             start=start.with_inputs(whole.inputs[: len(jax.tree.leaves(parameters))]),
@@ -97,7 +97,7 @@ class Equations:
             fault=whole.part(lambda result: result.fault),
             floors=tuple(floors),
             signed=tuple(signed),
-            steepness=powers.steepness(as_written, len(floors)),
+            steepness=powers.steepness(whole.part(lambda x: (x.rates, x.observed)), len(floors)),
         )
 
 
@@ -234,7 +234,7 @@ class System:
 
     def may_have_crossed(self, start: Point, end: Point) -> jax.Array:
         """Whether there may be a kink or a jump between two points."""
-        return differ(start.sides, end.sides) | self.equations.switching.hides_jumps
+        return differ(start.sides, end.sides) | bool(self.equations.switching.hidden_sources)
 
     def fault(self, passed: Scalars, t: jax.Array, y: jax.Array) -> jax.Array:
         """The equations' own status, at the values in the first block."""
