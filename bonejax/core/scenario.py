@@ -140,14 +140,18 @@ class Scenario(Assembly):
         """A new scenario with other values, which may be traced.
 
         `None` restores the formula of a derived parameter, or a state's usual initial value.
-        One number given for a list sets every entry.
+        One number given for a list sets every entry. An entry that is named too is set after its
+        list, whatever the order.
         """
         require_float64()
         expect(values, Mapping, 'replace takes a dict, such as {"nu": 0.6}')
         current, initial = parts(self), dict(self._initial)
         changed: dict[str, list[str]] = {}
-        for name, value in values.items():
-            owner, field, index = address(self, name)
+        addresses = {name: address(self, name) for name in values}
+        entries_last = sorted(addresses, key=lambda name: name.endswith("]"))
+        for name in entries_last:
+            value = values[name]
+            owner, field, index = addresses[name]
             if owner == INITIAL and value is None:
                 initial.pop(field, None)
             elif owner == INITIAL:

@@ -49,6 +49,9 @@ class Problem:
     rtol: float
     borrowed: dict[str, float] = dataclasses.field(default_factory=dict)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"borrowed": {}} | state)  # the first release's pickles lack it
+
     @property
     def box(self) -> Box:
         """The free parameters' ranges."""
@@ -99,14 +102,16 @@ class Problem:
         return tuple(u.name for u, i in uses if u.condition == condition and spans[i].scales_list)
 
     def points(self, condition: str, values: np.ndarray) -> dict[str, np.ndarray]:
-        """Rows of free values as a sweep's points. A scaled list's entries follow its mean."""
-        columns, scaled = {}, self.scaled(condition)
-        for use, i in self.uses().items():
-            if use.condition == condition and not use.readout:
-                columns[use.name] = values[:, i]
-                if use.name in scaled:
-                    shares = np.asarray(proportions(self.scenarios[condition][use.name]))
-                    columns |= {f"{use.name}[{k}]": x * values[:, i] for k, x in enumerate(shares)}
+        """Rows of free values as a sweep's points.
+
+        A scaled list's entries follow its mean, except those that are free themselves.
+        """
+        own = [(u, i) for u, i in self.uses().items() if u.condition == condition and not u.readout]
+        columns = {use.name: values[:, i] for use, i in own}
+        for name in self.scaled(condition):
+            shares = np.asarray(proportions(self.scenarios[condition][name]))
+            for k, share in enumerate(shares):
+                columns.setdefault(f"{name}[{k}]", share * columns[name])
         return columns
 
 

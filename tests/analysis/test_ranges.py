@@ -131,3 +131,24 @@ def test_the_command_line_says_what_the_value_is(command, tmp_path, capsys, monk
     found = bj.load("found.nc")
     last = found["pth.As@2.01"] if command == "sweep" else found["mu"].sel(output="pth.As@2.01")
     assert abs(last).max() < 1e-6  # the last dose is still zero
+
+
+def doses(s):
+    return s["pth.ug"]
+
+
+def test_an_entry_is_set_after_its_list_whatever_their_order():
+    assert doses(TAPER.replace({"pth.ug[-1]": 5, "pth.ug": [1, 2, 3]})).tolist() == [1, 2, 5]
+
+    found = bj.sweep(doses, TAPER, grid={"pth.ug[2]": [5, 9]}, ranges={"pth.ug": 2}, n=2)
+    np.testing.assert_array_equal(found["doses"][..., 2], [[5, 5], [9, 9]])
+    np.testing.assert_allclose(found["doses"][0, :, 0], 2 * found["pth.ug"])
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_fit_of_a_list_and_an_entry_has_samples_of_the_fitted_schedule(order):
+    free = dict([("pth.ug[2]", (1, 50)), ("pth.ug", 3)][::order])
+    best = bj.fit(TAPER, bj.Target(doses, np.array([60, 30, 5.0]), sigma=0.01), free=free)
+    np.testing.assert_allclose(doses(best.scenario), [60, 30, 5], atol=1e-3)
+    sampled = bj.sweep(doses, best.scenario, points=best.samples(2, refit=False))
+    np.testing.assert_allclose(sampled["doses"], [[60, 30, 5]] * 2, atol=0.1)
