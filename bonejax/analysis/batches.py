@@ -1,5 +1,6 @@
 """An output evaluated at many points, by one compilation whatever their number."""
 
+import copy
 import functools
 import math
 import threading
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from bonejax.analysis.nudging import nudged
 from bonejax.analysis.outputs import Labels, Output, evaluate
 from bonejax.analysis.ranges import with_values
 from bonejax.analysis.tracing import Traced, trace_labelled
@@ -63,6 +65,13 @@ class Batches:
             return pieces[0]
         return [np.concatenate(each) for each in zip(*pieces, strict=True)]
 
+    def at_nudged_values(self, rows: np.ndarray, factor: float) -> list[np.ndarray]:
+        """The results with the rows and the scenario's values nudged. It compiles nothing new."""
+        other = copy.copy(self)
+        other.leaves = nudged(self.leaves, factor)
+        other._ready = {}
+        return other(factor * rows)
+
     def arguments(self, rows: np.ndarray) -> tuple[Any, ...]:
         """The arguments of `evaluate_chunks` after its first.
 
@@ -82,12 +91,18 @@ class Batches:
         with _COMPILING:
             if device not in self._ready:
                 leaves, structure = jax.tree.flatten(arguments)
-                shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves)
+                shapes = tuple(map(_type_of, leaves))
                 # A scenario's values, and whatever the output closes over, are moved only once.
                 fixed = jax.device_put(arguments[:2], device)
                 self._ready[device] = _compiled(self.function, device, structure, shapes), fixed
         compiled, fixed = self._ready[device]
         return compiled(*fixed, *arguments[2:])
+
+
+def _type_of(leaf: Any) -> jax.ShapeDtypeStruct:
+    """The type of an array, or of a Python number such as an undeclared field may hold."""
+    aval = jax.typeof(leaf)
+    return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
 
 
 @functools.lru_cache(maxsize=64)

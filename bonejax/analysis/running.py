@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from bonejax.analysis.arguments import whole
 from bonejax.analysis.batches import Batches
 from bonejax.analysis.design import Block, Design, extent
 from bonejax.analysis.fingerprint import fingerprint
+from bonejax.analysis.nudging import NUDGE_FACTORS
 from bonejax.analysis.outputs import Output, Variable
 from bonejax.analysis.ranges import describe_scaled
 from bonejax.analysis.stores import MemoryStore, Plan, ZarrStore
@@ -170,6 +172,14 @@ def _confirm(store: ZarrStore, workers: Workers, batches: Batches, progress: boo
         contextlib.closing(workers.results(batches, store.plan.design, finished)) as results,
     ):
         for block, values in results:
-            store.require_same(block, values)
+            store.require_same(block, values, _nudged(batches, store.plan.design, block))
             advance(len(values[-1]))
     store.confirm()
+
+
+def _nudged(batches: Batches, points: Design, block: Block) -> Iterator[list[np.ndarray]]:
+    """For each direction in turn, a block's variables, with a first axis for the nudges."""
+    rows = points.rows(block)
+    for factors in NUDGE_FACTORS:
+        repeats = [batches.at_nudged_values(rows, factor) for factor in factors]
+        yield [np.stack(each) for each in zip(*repeats, strict=True)]

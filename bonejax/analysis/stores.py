@@ -7,7 +7,7 @@ as NaN with the status "not computed". The attribute `sweep_id` says which sweep
 import contextlib
 import hashlib
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ import numpy as np
 import xarray as xr
 
 from bonejax.analysis.design import Block, Design, extent
+from bonejax.analysis.nudging import scatter
 from bonejax.analysis.outputs import Variable
 from bonejax.errors import InputError, file_error
 from bonejax.io import datasets, files
@@ -29,6 +30,8 @@ _NO_IDENTITY = "none"
 _FIRST_IDENTITY = re.compile("[0-9a-f]{64}")
 # How far two sound solves of one problem may differ, in multiples of the error allowed in a step.
 _SOLVER_ERROR = 40
+# How far their rounding may differ, in multiples of what a few repeats of one of them show.
+_ROUNDING_ERROR = 100
 
 
 class Plan(NamedTuple):
@@ -177,21 +180,41 @@ class ZarrStore:
             return None
         return None if np.any(stored == Status.NOT_COMPUTED) else stored
 
-    def require_same(self, block: Block, values: list[np.ndarray]) -> None:
-        """Refuse the store unless a block holds these values, to the accuracy of a solve."""
+    def require_same(
+        self, block: Block, values: list[np.ndarray], nudged: Iterable[list[np.ndarray]]
+    ) -> None:
+        """Refuse the store unless a block holds these values, to the accuracy of a solve.
+
+        A value that is only rounding, as healthy bone's change is, has no correct digit, and no
+        fixed floor would suit every unit. So where values differ, their rounding is measured.
+
+        Args:
+            block: The points.
+            values: Each variable there.
+            nudged: Sets of the same at nudged inputs, with a first axis for the nudges. The next
+                set is taken only while some value differs.
+        """
         tolerance = _SOLVER_ERROR * max(self.plan.frame.attrs.get("rtol", RTOL), RTOL)
-        for (name, array), value in zip(self.arrays.items(), values, strict=True):
-            stored = array[block].reshape(value.shape)
-            # A solve's error goes with the size of the whole course, which may pass through zero.
-            own_axes = tuple(range(1, value.ndim))
-            sizes = np.abs(np.nan_to_num(value)).max(own_axes, keepdims=True, initial=0)
-            typical = np.median(sizes) if sizes.size else 0
-            allowed = 0 if name == "status" else tolerance * np.maximum(sizes, typical)
-            if not np.isclose(stored, value, rtol=0, atol=allowed, equal_nan=True).all():
+        allowed = [tolerance * _sizes(value) for value in values]
+        repeats = iter(nudged)
+        while (name := self._first_to_differ(block, values, allowed)) is not None:
+            if (some := next(repeats, None)) is None:
                 raise InputError(
                     f"{self.path} holds a different sweep: its values of {name} are not what this "
                     f"one computes. {_UNCHANGED}"
                 )
+            rounding = [_ROUNDING_ERROR * _sizes(scatter(each)) for each in some]
+            allowed = list(map(np.maximum, allowed, rounding))
+
+    def _first_to_differ(
+        self, block: Block, values: list[np.ndarray], allowed: list[np.ndarray]
+    ) -> str | None:
+        for (name, array), value, error in zip(self.arrays.items(), values, allowed, strict=True):
+            stored = array[block].reshape(value.shape)
+            atol = 0 if name == "status" else error
+            if not np.isclose(stored, value, rtol=0, atol=atol, equal_nan=True).all():
+                return name
+        return None
 
     def confirm(self) -> None:
         """Give the store this sweep's fingerprint, so that it is compared only once."""
@@ -223,6 +246,14 @@ class ZarrStore:
     def dataset(self) -> xr.Dataset:
         """The finished sweep, read lazily."""
         return datasets.load_dataset(self.path)
+
+
+def _sizes(values: np.ndarray) -> np.ndarray:
+    """The size of each point's values, or that of a typical point if it is larger."""
+    # A solve's error goes with the size of the whole course, which may pass through zero.
+    own_axes = tuple(range(1, values.ndim))
+    sizes = np.abs(np.nan_to_num(values)).max(own_axes, keepdims=True, initial=0)
+    return np.maximum(sizes, np.median(sizes) if sizes.size else 0)
 
 
 def _is_vacant(path: Path) -> bool:

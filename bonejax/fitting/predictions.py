@@ -44,7 +44,7 @@ class Predictions:
         for condition, scenario in problem.scenarios.items():
             own = {u.name: i for u, i in uses.items() if u.condition == condition and not u.readout}
             leaves, structure = jax.tree.flatten(scenario)
-            shape = tuple(leaf.shape for leaf in leaves)
+            shape = tuple((jnp.shape(leaf), jnp.result_type(leaf)) for leaf in leaves)
             shapes[structure].add(shape)
             here = table["condition"] == condition
             for kind in np.unique(kinds[here]).tolist():
@@ -73,7 +73,7 @@ class Predictions:
                 places[some] = filled + column * length + np.searchsorted(distinct, each)
                 filled += len(observe) * length
             lanes = list(zip(scenarios, (np.array(p, int) for p in positions), times, strict=True))
-            inputs.append(jax.tree.map(lambda *x: np.stack(x), *lanes))
+            inputs.append(jax.tree.map(_stacked, *lanes))
             self.jobs.append(_Job(kind, names, scaled, tuple(observe), len(shapes[structure]) > 1))
 
         # A readout that is not fitted points past the free parameters, to its usual value.
@@ -97,6 +97,12 @@ class Predictions:
             else:
                 results.append(_solve_conditions(job, self.problem.rtol, lanes, values))
         return _read_out(results, places, readouts, values)
+
+
+def _stacked(*leaves: Any) -> Any:
+    """One leaf of several conditions. NumPy stacks without compiling, but has no random keys."""
+    is_key = jax.dtypes.issubdtype(jnp.result_type(leaves[0]), jax.dtypes.prng_key)
+    return jnp.stack(leaves) if is_key else np.stack(leaves)
 
 
 def _of_target(target: Target, scenario: Scenario, _times: jax.Array) -> jax.Array:

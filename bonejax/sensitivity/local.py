@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from bonejax.analysis.design import distinct
+from bonejax.analysis.nudging import NUDGE_FACTORS, nudged, scatter
 from bonejax.analysis.outputs import Labels, Output
 from bonejax.analysis.tracing import Traced, trace_labelled
 from bonejax.core.model import Model
@@ -21,6 +22,7 @@ from bonejax.sensitivity.jacobians import differentiate
 from bonejax.sensitivity.noise import (
     TOLERANCE_FACTORS,
     is_noise,
+    least_jump,
     numerical_error,
     with_scaled_tolerances,
 )
@@ -29,9 +31,6 @@ from bonejax.status import Status
 
 # An output this much smaller than its response to a parameter is zero but for rounding.
 _ZERO = 1e-10
-# Relative changes of every value, each of some thousand units in the last place. Rounding takes
-# few distinct values, so it takes several repeats to be sure of seeing it.
-_NUDGES = 1e-13 * np.sqrt([2, 3, 5, 7, 11, 13])
 _apply = jax.jit(Traced.__call__, static_argnums=0)
 
 
@@ -151,14 +150,16 @@ def _derivatives(
         raise SolveError(f"The output cannot be differentiated: {status.message}.", status)
 
     retuned = _at_other_tolerances(output, scenario, names)
-    nudged = _at_nudged_values(solve, scenario)
+    repeats = _at_nudged_values(solve, scenario)
+    scales = [_scale(scenario[name]) for name in names]
     is_zero, slopes = [], []
     for k, array in enumerate(found.arrays):
         size = np.abs(array)
-        error = numerical_error(array, retuned.arrays[k], nudged.arrays[k], size)
+        jump = least_jump(size, _largest_scatter(repeats.arrays[k], repeats.slopes[k], scales))
+        error = numerical_error(array, retuned.arrays[k], repeats.arrays[k], jump)
         is_zero.append(is_noise(size, error))
-        each = zip(names, found.slopes[k], retuned.slopes[k], nudged.slopes[k], strict=True)
-        slopes.append([_without_noise(size, scenario[name], *repeats) for name, *repeats in each])
+        each = zip(scales, found.slopes[k], retuned.slopes[k], repeats.slopes[k], strict=True)
+        slopes.append([_without_noise(jump, *of_parameter) for of_parameter in each])
     return found._replace(slopes=slopes), is_zero, labels
 
 
@@ -190,29 +191,34 @@ def _at_other_tolerances(output: Output, scenario: Scenario, names: list[str]) -
 
 def _at_nudged_values(solve: _Solve, scenario: Scenario) -> _Derivatives:
     """The derivatives after each nudge, along a new first axis."""
-    for direction in (-1, 1):  # a parameter that lies on its bound bars one of them
-        solved = [solve(_scaled(scenario, 1 + direction * nudge)) for nudge in _NUDGES]
+    for factors in NUDGE_FACTORS:
+        solved = [solve(nudged(scenario, factor)) for factor in factors]
         if any(status is Status.SUCCESS for _, status in solved):
             break
     return jax.tree.map(lambda *each: np.stack(each), *(found for found, _ in solved))
 
 
-def _scaled(scenario: Scenario, factor: float) -> Scenario:
-    """Every value times one factor, which keeps their signs and their order."""
+def _scale(parameter: Any) -> np.ndarray:
+    """What puts a derivative in the output's own unit, as its response to a relative change."""
+    size = np.abs(np.asarray(parameter))
+    return np.where((size > 0) & (size < np.inf), size, 1.0)
 
-    def scaled(leaf: jax.Array) -> jax.Array:
-        return jax.device_put(factor * np.asarray(leaf)) if leaf.dtype == float else leaf
 
-    return jax.tree.map(scaled, scenario)
+def _largest_scatter(
+    array: np.ndarray, slopes: list[np.ndarray], scales: list[np.ndarray]
+) -> np.ndarray:
+    """The most that each entry of an output, or any of its responses, scatters among repeats."""
+    largest = scatter(array)
+    for slope, scale in zip(slopes, scales, strict=True):
+        list_axes = tuple(range(-scale.ndim, 0))
+        largest = np.maximum(largest, scatter(scale * slope).max(list_axes, initial=0))
+    return largest
 
 
 def _without_noise(
-    output_size: np.ndarray, parameter: Any, slope: np.ndarray, retuned: Any, nudged: Any
+    jump: np.ndarray, scale: np.ndarray, slope: np.ndarray, retuned: Any, repeats: Any
 ) -> np.ndarray:
     """A derivative in one parameter or list, with zero wherever it is only numerical error."""
-    # Derivatives are judged in the output's own unit, as its response to a relative change.
-    size = np.abs(np.asarray(parameter))
-    scale = np.where((size > 0) & (size < np.inf), size, 1.0)
-    output_size = output_size.reshape(output_size.shape + (1,) * size.ndim)
-    error = numerical_error(scale * slope, scale * retuned, scale * nudged, output_size)
+    jump = jump.reshape(jump.shape + (1,) * scale.ndim)
+    error = numerical_error(scale * slope, scale * retuned, scale * repeats, jump)
     return np.where(is_noise(scale * np.abs(slope), error), 0.0, slope)

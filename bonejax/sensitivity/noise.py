@@ -22,6 +22,7 @@ import jax
 import numpy as np
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
+from bonejax.analysis.nudging import scatter
 from bonejax.analysis.outputs import Output, evaluate
 from bonejax.analysis.tracing import trace
 from bonejax.core.scenario import Scenario
@@ -35,8 +36,10 @@ TOLERANCE_FACTORS = (0.01, 3.0)
 _MARGIN = 2.0
 # Rounding takes few distinct values, so a few repeats may show less of it than there is.
 _ROUNDING_MARGIN = 4.0
-# A change under a nudge that is larger than this, for an output of size one, is a real jump.
+# A change under a nudge is a real jump if it exceeds both this share of the output, and this many
+# times the output's scatter. Both are in the output's own unit, so no verdict depends on that.
 _LARGEST_ROUNDING = 1e-9
+_LARGEST_SCATTERS = 16.0
 # A change of this share of a number is in its last three bits.
 _LAST_BITS = 8 * np.finfo(float).eps
 # For each parameter, how many of a design's effects are computed again.
@@ -100,22 +103,31 @@ def _is_run(equation: Any) -> bool:
     return equation.params.get("name") in ("_time_course", "_run_packed")
 
 
+def least_jump(size: np.ndarray, largest_scatter: np.ndarray) -> np.ndarray:
+    """The least change under a nudge that is a real jump in an output, and not rounding.
+
+    Args:
+        size: The size of the output.
+        largest_scatter: The most that it or any of its slopes scatters among nudged repeats. This
+            gives a scale to an output that is zero but for rounding.
+    """
+    return np.fmax(_LARGEST_ROUNDING * size, _LARGEST_SCATTERS * largest_scatter)
+
+
 @np.errstate(invalid="ignore")  # a derivative may be infinite
-def numerical_error(found: np.ndarray, retuned: Any, nudged: np.ndarray, size: Any) -> np.ndarray:
+def numerical_error(found: np.ndarray, retuned: Any, nudged: np.ndarray, jump: Any) -> np.ndarray:
     """The error in some numbers, from their repeats. A repeat that failed is NaN, and shows none.
 
     Args:
         found: The numbers.
         retuned: The same at other tolerances.
         nudged: The same at nudged inputs, with a first axis for the nudges.
-        size: The size of the output that they come from.
+        jump: The `least_jump` of the output that they come from.
     """
-    scatter = np.fmax.reduce(nudged) - np.fmin.reduce(nudged)
     # The original may lie exactly on a jump, as a dose does on a saved day. The nudged repeats
     # are all on one side of it, so their scatter is safe, but their distance from it is not.
     shift = np.fmax.reduce(np.abs(nudged - found))
-    is_rounding = shift < _LARGEST_ROUNDING * np.maximum(size, 1)
-    rounding = np.fmax(scatter, np.where(is_rounding, shift, 0))
+    rounding = np.fmax(scatter(nudged), np.where(shift < jump, shift, 0))
     return np.fmax(np.abs(retuned - found), _ROUNDING_MARGIN * rounding)
 
 
@@ -183,7 +195,7 @@ def noise_in_design(
     ]
 
     probes = [group.only(_most_telling(each)) for group, each in zip(groups, sizes, strict=True)]
-    is_explained, largest_error = _probe(solve, unit, values, probes)
+    is_explained, largest_error, largest_scatter = _probe(solve, unit, values, probes)
 
     # The entries share those probes, which may all have missed a rare effect on one of them, or a
     # rare spike in its error. Where the size of its effects casts doubt on the verdict, an entry
@@ -193,7 +205,7 @@ def noise_in_design(
     unsure = [k for k in range(len(groups)) if is_unsure[k].any()]
     if unsure:
         probes = [groups[k].only(np.unique(sizes[k].argmax(axis=0)[is_unsure[k]])) for k in unsure]
-        second_verdict, _ = _probe(solve, unit, values, probes)
+        second_verdict, _, _ = _probe(solve, unit, values, probes, largest_scatter)
         is_explained[unsure] = np.where(is_unsure[unsure], second_verdict, is_explained[unsure])
     return is_explained | np.array(in_last_bits)
 
@@ -207,22 +219,28 @@ def _most_telling(sizes: np.ndarray) -> np.ndarray:
 
 
 def _probe(
-    solve: Solve, unit: np.ndarray, values: np.ndarray, probes: Sequence[Effects]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Whether error accounts for each group of effects, and the largest error in each entry."""
+    solve: Solve,
+    unit: np.ndarray,
+    values: np.ndarray,
+    probes: Sequence[Effects],
+    known_scatter: np.ndarray | float = 0.0,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Whether error accounts for each group of effects; each entry's largest error and scatter."""
     rows = np.unique(np.concatenate([probe.rows.ravel() for probe in probes]))
     found = values[rows]
     retuned, nudged = _repeats(solve, unit[rows])
+    largest_scatter = np.maximum(scatter(np.stack(nudged)).max(axis=(0, 1)), known_scatter)
 
     errors, is_explained = [], []
     for probe in probes:
         probe = probe._replace(rows=np.searchsorted(rows, probe.rows))
         effects = probe.of(found)
         repeats = np.stack([probe.of(each) for each in nudged])
-        error = numerical_error(effects, probe.of(retuned), repeats, probe.output_size(found))
+        jump = least_jump(probe.output_size(found), largest_scatter)
+        error = numerical_error(effects, probe.of(retuned), repeats, jump)
         errors.append(error)
         is_explained.append(is_noise(np.abs(effects).sum(axis=0), error.sum(axis=0)))
-    return np.array(is_explained), np.concatenate(errors).max(axis=0)
+    return np.array(is_explained), np.concatenate(errors).max(axis=0), largest_scatter
 
 
 def _repeats(solve: Solve, unit: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:

@@ -196,6 +196,26 @@ def test_a_store_that_the_first_releases_solver_wrote_is_known_again(tmp_path):
     xr.testing.assert_equal(result, bj.load(stored))
 
 
+@pytest.mark.parametrize("unit", [1e-30, 1e12])
+def test_a_first_releases_store_may_differ_by_rounding_but_not_by_tiny_values(tmp_path, unit):
+    def sweep(cancelled, tiny):
+        def output(s):
+            return {"none": unit * cancelled(s["a"], s["b"]), "tiny": unit * tiny * s["a"]}
+
+        return bj.sweep(output, Knobs(), grid={"a": [0.1, 0.3, 0.7]}, out=tmp_path / "map.zarr")
+
+    def rounded(a, b):
+        return (a + b) - b - a
+
+    assert (sweep(lambda a, b: 0 * a, 1e-20)["none"] == 0).all()
+    as_the_first_release_left_it(tmp_path / "map.zarr")
+    with pytest.raises(bj.InputError, match="its values of tiny"):
+        sweep(rounded, 1.001e-20)
+    with pytest.raises(bj.InputError, match="its values of none"):
+        sweep(lambda a, b: rounded(a, b) + 1e-11, 1e-20)
+    assert (sweep(rounded, 1e-20)["none"] == 0).all()
+
+
 def test_a_first_releases_store_without_its_values_is_not_resumed(tmp_path):
     class Described(Knobs):
         options: tuple = eqx.field(static=True, default=("linear", None))

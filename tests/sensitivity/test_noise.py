@@ -116,3 +116,23 @@ def test_exact_derivatives_are_kept_however_small():
     found = bj.elasticities(exact, Knobs(a=0.3, b=1.7), parameters="a").squeeze()
     assert found["derivative"].values.tolist() == [1, 1e-30, 0, 0]
     assert found["defined"].values.tolist() == [True, True, True, False]
+
+
+def test_the_outputs_unit_does_not_matter_on_a_jump_or_to_rounding():
+    units = np.array([1e-30, 1e-12, 1, 1e12])
+
+    def in_units(s):
+        a, b = s["a"], s["b"]
+        return {"jump": units * jnp.where(a >= 1, b**2, 0), "none": units * ((a + b) - a - b)}
+
+    found = bj.elasticities(in_units, Knobs(a=1, b=0.1), parameters="b").squeeze()
+    jump = found.sel(output="jump").isel(none_dim_0=0)
+    np.testing.assert_allclose(jump["derivative"], 0.2 * units)
+    np.testing.assert_allclose(jump["elasticity"], 2)
+    assert (found["value"].sel(output="none") != 0).all()
+    assert not found["defined"].sel(output="none").any()
+
+    step = bj.morris(lambda s: units * (s["a"] > 0), Knobs(), ranges={"a": (0, 1)}, n=16)
+    effects = step["mu_star"].values.ravel() / units
+    assert effects[0] > 0
+    np.testing.assert_allclose(effects, effects[0])
