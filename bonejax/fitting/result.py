@@ -54,6 +54,12 @@ class Fit:
     def __repr__(self) -> str:
         return summary(self)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A pickle from an earlier release lacks the later fields, which take their defaults. What
+        # it had cached is left out, and is computed again.
+        fields = (field.name for field in dataclasses.fields(self))
+        vars(self).update(vars(Fit(**{name: state[name] for name in fields if name in state})))
+
     @property
     def values(self) -> dict[str, float]:
         """The fitted values, by name."""

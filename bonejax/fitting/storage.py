@@ -21,7 +21,7 @@ from bonejax.fitting.summary import concerns
 from bonejax.fitting.target import Target
 from bonejax.io import files
 from bonejax.io.csv_files import write_table
-from bonejax.io.scenario_file import parse_scenario, save_scenario, scenario_text
+from bonejax.io.scenario_file import UnsavableField, parse_scenario, save_scenario, scenario_text
 from bonejax.io.text import decode
 from bonejax.io.versions import check_version, stamp
 from bonejax.solve.labels import OUTPUTS, known_name
@@ -36,7 +36,9 @@ _REPORTED = (
 
 def save_fit(fit: Fit, folder: files.PathLike) -> None:
     """Write a fit into a folder."""
-    folder, problem = files.require_folder(folder), fit._problem
+    problem = fit._problem
+    texts = _scenario_texts(problem)
+    folder = files.require_folder(folder)
     document = {
         **stamp(),
         **{name: getattr(fit, name) for name in _REPORTED},
@@ -45,7 +47,7 @@ def save_fit(fit: Fit, folder: files.PathLike) -> None:
         "correlations": fit.correlations.to_dict(),
         "profiles": [[*key, each.to_dict()] for key, each in fit._profiles.items()],
         "problem": {
-            "scenarios": {name: scenario_text(each) for name, each in problem.scenarios.items()},
+            "scenarios": texts,
             "table": problem.table.to_dict("list"),
             "targets": [known_name(target.output) for target in problem.targets],
             # A range says that it scales a list only where it does, so other files are as before.
@@ -62,6 +64,19 @@ def save_fit(fit: Fit, folder: files.PathLike) -> None:
     for condition, stem in file_stems("scenario", scenarios).items():
         save_scenario(scenarios[condition], folder / f"{stem}.toml")
     write_table(fit.residuals, folder / "residuals.csv")
+
+
+def _scenario_texts(problem: Problem) -> dict[str, str]:
+    """Each condition's scenario as text, or an error that says how else to keep the fit."""
+    try:
+        return {name: scenario_text(each) for name, each in problem.scenarios.items()}
+    except UnsavableField as error:
+        raise InputError(
+            f"{error.field} cannot be saved: a fit's files hold only numbers and text. Nothing was "
+            "written. To keep the whole fit, use pickle.dump(fit, file), or cloudpickle.dump if it "
+            "has a lambda or a local class. Or keep fit.values as JSON, and the weights with "
+            "equinox.tree_serialise_leaves(path, fit.scenario)."
+        ) from None
 
 
 def _optimum(fit: Fit) -> dict[str, Any]:

@@ -26,6 +26,20 @@ _SECTIONS = ("format_version", "model", "interventions", "initial")
 _MEGABYTES = 10
 
 
+class UnsavableField(InputError):
+    """A part's field holds what a scenario file cannot, such as a neural network."""
+
+    def __init__(self, field: str) -> None:
+        super().__init__(field)
+        self.field = field
+
+    def __str__(self) -> str:
+        return (
+            f"{self.field} cannot be saved: a scenario file holds only numbers and text. Make it "
+            "a parameter, or a method of the class, or keep the scenario with pickle."
+        )
+
+
 def save_scenario(scenario: Scenario, path: files.PathLike) -> None:
     """Write a scenario. Every value is written, but a derived rate stays a formula."""
     files.write_text(files.require_file(path, (".toml",)), scenario_text(scenario))
@@ -50,10 +64,7 @@ def _table(part: Part) -> dict[str, Any]:
         if (value := getattr(part, field.name)) is not None and field.init:
             plain = _plain(value)
             if plain is None:
-                raise InputError(
-                    f"{table['type']}.{field.name} cannot be saved: a scenario file holds only "
-                    "numbers and text. Make it a parameter, or a method of the class."
-                )
+                raise UnsavableField(f"{table['type']}.{field.name}")
             table[field.name] = plain
     return table
 

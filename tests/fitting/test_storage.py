@@ -1,4 +1,6 @@
+import copy
 import json
+import pickle
 
 import numpy as np
 import pandas as pd
@@ -23,6 +25,18 @@ def test_a_saved_fit_opens_as_it_was_and_its_scenario_runs(tmp_path):
         xr.testing.assert_identical(loaded.profile(name), best.profile(name))
     run = bj.simulate(bj.load(tmp_path / "fit" / "scenario.toml"), p.DAYS)
     assert np.asarray(run["x"]) == pytest.approx(best.residuals["predicted"].to_numpy(), rel=1e-5)
+
+
+def test_a_fit_that_the_first_release_pickled_can_be_printed_and_saved(tmp_path):
+    best = bj.fit(Decay(), p.decay_data(), free=p.DECAY, noise="log")
+    old = copy.copy(best)
+    vars(old)["_problem"] = copy.copy(best._problem)
+    del vars(old)["_jacobian"], vars(old)["_improvements"], vars(old._problem)["borrowed"]
+    loaded = pickle.loads(pickle.dumps(old))
+    assert "standard error" in str(loaded)
+    assert loaded.standard_errors == pytest.approx(best.standard_errors)
+    loaded.save(tmp_path)
+    assert bj.load(tmp_path).values == best.values
 
 
 def test_each_condition_gets_a_file_with_a_safe_name(tmp_path):
