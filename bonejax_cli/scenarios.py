@@ -54,7 +54,8 @@ def by_condition(
     if others:
         say(f"Using {name} for the conditions {', '.join(map(repr, others))}")
     chosen = {c: scenario(each, None) for c, each in (dict.fromkeys(others, name) | named).items()}
-    for key, value in changes(settings).items():
+    entries_last = sorted(changes(settings).items(), key=lambda pair: pair[0].endswith("]"))
+    for key, value in entries_last:  # or a whole list would overwrite one of its entries
         for c in [c for c in chosen if key in chosen[c]] or chosen:
             chosen[c] = chosen[c].replace({key: value})
     return chosen

@@ -243,6 +243,16 @@ def test_what_a_kernel_lacks_runs_through_xla_and_is_named(supply, lacking, capl
     assert lacking in line
 
 
+@pytest.mark.falls_back
+def test_xla_takes_a_batch_of_last_days_and_differentiates_across_a_jump():
+    model = driven(lambda t, k: jnp.abs(jnp.exp(1j * t)) * (t > 0.25))
+    days = np.array([1.0, 2.0])
+    reached = jax.value_and_grad(lambda day: bj.simulate(model, day)["x"])
+    found, slopes = jax.vmap(reached)(days)
+    np.testing.assert_allclose(found, 1 - np.exp(0.25 - days), rtol=2e-6)
+    np.testing.assert_allclose(slopes, np.exp(0.25 - days), rtol=1e-5)
+
+
 def test_an_exported_function_needs_no_kernel():
     exported = jax.export.export(jax.jit(lambda k: bj.simulate(Decay(k=k), 2.0)["x"]))(0.1)
     assert exported.call(0.5) == pytest.approx(2 * np.exp(-1), rel=2e-6)

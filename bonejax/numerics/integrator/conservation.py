@@ -33,15 +33,8 @@ _ROUNDING = 1e-13
 _TRIALS = 8
 # The operations that only add, multiply or move numbers.
 _EXACT = ARITHMETIC - {"eq", "ne", "sqrt", "is_finite"}
-_EXACT |= {
-    "integer_pow",
-    "gather",
-    "dynamic_slice",
-    "dynamic_update_slice",
-    "scatter",
-    "scatter-add",
-}
-_EXACT |= {"pad", "rev", "cumsum", "copy", "reduce_prod"}
+_EXACT |= {"gather", "dynamic_slice", "dynamic_update_slice", "scatter", "scatter-add"}
+_EXACT |= {"integer_pow", "pad", "rev", "cumsum", "copy", "reduce_prod"}
 
 
 def sample_count(states: int) -> int:

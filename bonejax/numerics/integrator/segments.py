@@ -69,7 +69,8 @@ class Timeline(NamedTuple):
 
     def end(self, system: System, k: jax.Array) -> jax.Array:
         """When segment `k` ends."""
-        return lax.clamp(0.0, self.times.at(k), horizon(system))
+        # Not `lax.clamp`, which under `vmap` cannot take a batch of bounds for one number.
+        return lax.min(lax.max(self.times.at(k), 0.0), horizon(system))
 
     def passed(self, system: System, k: jax.Array) -> Scalars:
         """Which switches have passed during segment `k`."""
