@@ -15,6 +15,9 @@ import pandas as pd
 import bonejax as bj
 from bonejax.fitting import bands
 
+# Further observables of the first line, each with a sigma of its own.
+COPIES = ["twin", "triplet", "quadruplet", "quintuplet"]
+
 
 class Curves(bj.Model):
     """Observables that share their parameters in different ways."""
@@ -23,7 +26,7 @@ class Curves(bj.Model):
     b: bj.Scalar = bj.parameter(1.0, "1/day", "first slope")
     c: bj.Scalar = bj.parameter(1.0, "1", "second intercept")
     d: bj.Scalar = bj.parameter(0.5, "1/day", "second slope")
-    observables = dict.fromkeys(["first", "twin", "second", "total", "decay"], ("1", ""))
+    observables = dict.fromkeys(["first", *COPIES, "second", "total", "decay"], ("1", ""))
 
     def states(self):
         return {"x": bj.State(1.0, "1")}
@@ -32,8 +35,8 @@ class Curves(bj.Model):
         first = (self.a + self.b * t) * y["x"]
         second = (self.c + self.d * t) * y["x"]
         decay = self.c * jnp.exp(-self.d * t) * y["x"]
-        shown = {"first": first, "twin": first, "second": second, "total": first + second}
-        return bj.Terms({"x": 1 - y["x"]}, {**shown, "decay": decay})
+        shown = {"first": first, "second": second, "total": first + second, "decay": decay}
+        return bj.Terms({"x": 1 - y["x"]}, shown | dict.fromkeys(COPIES, first))
 
 
 class Rows(NamedTuple):
@@ -56,6 +59,10 @@ DESIGNS = {
     "alone": Design("abcd", [Rows("first", 30, 0.1), Rows("second", 4, 0.3)]),
     "shared with 30 rows": Design("ab", [Rows("first", 30, 0.3), Rows("twin", 4, 0.1)]),
     "shared with 4 rows": Design("ab", [Rows("first", 4, 0.3), Rows("twin", 4, 0.3)]),
+    "five groups": Design("ab", [Rows(name, 4, 0.3) for name in ["first", *COPIES]]),
+    "five groups, unequal sigmas": Design(
+        "ab", [Rows(name, 4, 0.1 * (1 + i)) for i, name in enumerate(["first", *COPIES])]
+    ),
     "difference of two groups": Design("abcd", [Rows("first", 4, 0.3), Rows("total", 4, 0.3)]),
     "with a prior": Design("cd", [Rows("second", 4, 0.3)], prior=0.15),
     "beside 8 given sigmas": Design("cd", [Rows("second", 8, 0.3, True), Rows("second", 4, 0.3)]),

@@ -44,7 +44,7 @@ def draws(centre: np.ndarray, errors: Uncertainty, count: int, seed: int) -> np.
     whitened = np.zeros((many, len(centre)))
     for group in errors.groups:
         given -= change @ group.information @ change.T
-        own = _normal(random, group.information + group.weighting_error(), many)
+        own = _normal(random, group.information + group.weighting_error, many)
         whitened += (_sigma_ratios(random, group, many) * own) @ change.T
     whitened += _normal(random, given, many)
     return _inside(centre, whitened @ root.T, errors.curvature, count, random)
@@ -85,7 +85,7 @@ def _noise(random: np.random.Generator, errors: Uncertainty, count: int) -> np.n
     for group in errors.groups:
         ratios = _sigma_ratios(random, group, count)
         noise[:, group.rows] *= ratios
-        shift += (ratios * _normal(random, group.weighting_error(), count)) @ basis.T
+        shift += (ratios * _normal(random, group.weighting_error, count)) @ basis.T
     return noise + shift
 
 

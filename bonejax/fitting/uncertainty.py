@@ -8,7 +8,8 @@ The rows of an observable that came without a sigma are a group, and share one e
 2. An estimate's variance has a share from each group. The Welch-Satterthwaite formula then gives
    the degrees of freedom of its t distribution (Satterthwaite, Biometrics Bulletin 2:110, 1946).
 3. Where groups compete to fix the same thing, one that is quiet by chance gets too much weight.
-   That adds variance (Kenward and Roger, Biometrics 53:983, 1997).
+   That adds variance (Kenward and Roger, Biometrics 53:983, 1997), and for groups of a few rows
+   much more than their first-order term: see `_groups`.
 
 For one group and a linear model, this is the t interval of ordinary regression.
 """
@@ -34,6 +35,9 @@ _FEWEST_DEGREES = 0.5
 # From ten degrees of freedom, 1.96 plain standard errors hold the truth 92 % of the time or more.
 # Standard errors are left plain there, and widened in full from five down.
 _FEW_DEGREES, _ENOUGH_DEGREES = 5, 10
+# An estimated weight has no finite mean at two degrees of freedom or fewer, so such a group counts
+# as having this many. It was set by simulation: from 2.25 to 2.5, coverage moves by about a point.
+_FEWEST_FOR_WEIGHT = 2.25
 _REWEIGHTINGS = 30
 
 
@@ -85,25 +89,48 @@ class Group(NamedTuple):
         degrees: Their degrees of freedom.
         information: Their part of the curvature, in coordinates where the whole is the identity.
             An eigenvalue is the share of the weight that they have in some direction.
+        weighting_error: The covariance that comes of weighing them by an estimate, in the same
+            coordinates. A profile sees the misfit of their rivals, and needs only `kenward_roger`.
     """
 
     rows: np.ndarray
     size: int
     degrees: float
     information: np.ndarray
+    weighting_error: np.ndarray
 
     def kenward_roger(self) -> np.ndarray:
         """The covariance that comes of weighing the group by an estimate, to first order."""
         return of_eigenvalues(self.information, lambda w: 4 * w * (1 - w)) / self.degrees
 
-    def weighting_error(self) -> np.ndarray:
-        """That covariance, enlarged for the quadratic approximation.
 
-        A group that is very quiet by chance takes nearly all the weight, and so seems to have no
-        rival. A profile sees the rival's misfit, but a curvature does not. The factor and the root
-        are not from theory: they were set by simulation, for groups of four rows to cover 95 %.
-        """
-        return of_eigenvalues(self.information, lambda w: 6 * w * np.sqrt(1 - w)) / self.degrees
+def _groups(members: list[tuple[np.ndarray, float]], basis: np.ndarray) -> list[Group]:
+    """A group for each set of rows and its degrees of freedom, from the orthonormal Jacobian.
+
+    On average an estimated weight is too large by a = degrees / (degrees - 2). Where many like
+    groups share a parameter, the curvature is too large by that factor, and the estimate also
+    varies by that factor more than with known weights (Neyman and Scott, Econometrica 16:1, 1948).
+    So the plain variance is short by a^2: by 4 for groups of four rows, where first order gives 2.
+
+    For shares w of the weight, the variance therefore gains w_g w_h (a_g a_h - 1) for each ordered
+    pair of different groups, with a = 1 for given sigmas and priors. That joins three known cases:
+    nothing for a group without a rival, Kenward and Roger's term for large groups, and a^2 for many
+    small ones. Of a pair's two terms, group g is charged w_g w_h (a_g - 1) (a_h + 1).
+    """
+    informations = [basis[rows].T @ basis[rows] for rows, _ in members]
+    excesses = [2 / (max(degrees, _FEWEST_FOR_WEIGHT) - 2) for _, degrees in members]  # a - 1
+    # The sum of (a + 1) w over all rows, whose shares add up to the identity.
+    everyone = 2 * np.eye(basis.shape[1])
+    for information, excess in zip(informations, excesses, strict=True):
+        everyone += excess * information
+
+    groups = []
+    for (rows, degrees), information, excess in zip(members, informations, excesses, strict=True):
+        rivals = everyone - (excess + 2) * information
+        # A root on each side keeps the product symmetric and positive, as a covariance must be.
+        root = of_eigenvalues(information, np.sqrt)
+        groups.append(Group(rows, len(rows), degrees, information, excess * root @ rivals @ root))
+    return groups
 
 
 def of_eigenvalues(matrix: np.ndarray, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
@@ -204,7 +231,7 @@ class Uncertainty:
     def _multiples(self, directions: np.ndarray, level: float, weights: np.ndarray) -> np.ndarray:
         variance = np.ones(directions.shape[:-1])
         for group, weight in zip(self.groups, weights, strict=True):
-            variance += weight * _along(directions, group.weighting_error())
+            variance += weight * _along(directions, group.weighting_error)
         return _student(self._satterthwaite(directions, weights), level) * np.sqrt(variance)
 
 
@@ -253,7 +280,7 @@ def by_group(problem: Problem, best: Point, jacobian: np.ndarray) -> Uncertainty
         curvature=curvature,
         spread=found,
         leverage=leverage,
-        groups=[Group(r, len(r), degrees, basis[r].T @ basis[r]) for r, degrees in kept],
+        groups=_groups(kept, basis),
         collapsed=tuple(collapsed),
         exact=tuple(exact),
         unknown=_resting_on(jacobian[np.isinf(correction)], curvature),
@@ -286,7 +313,8 @@ def pooled(problem: Problem, best: Point) -> Uncertainty:
     spare = max(problem.count - size, 1)
     confidence = spare / problem.count if problem.estimates_noise else 1.0
     found = spread(best.curvature * confidence)
-    everything = Group(np.arange(count), problem.count, spare, np.eye(found.root.shape[1]))
+    whole = np.eye(found.root.shape[1])
+    everything = Group(np.arange(count), problem.count, spare, whole, np.zeros_like(whole))
     return Uncertainty(
         sigma=best.sigma / np.sqrt(confidence),
         jacobian=np.zeros((count, size)),

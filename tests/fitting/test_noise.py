@@ -1,6 +1,7 @@
 """Noise that is estimated from few rows, and fits that would mislead. All data are synthetic."""
 
 import json
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,7 @@ import pytest
 from scipy import stats
 
 import bonejax as bj
-from bonejax.fitting import bands
+from bonejax.fitting import bands, samples, uncertainty
 from tests.fitting import problems as p
 from tests.release.test_stored import STORED
 
@@ -109,14 +110,58 @@ def test_a_difference_of_two_groups_gets_welchs_interval():
     assert best.profile("b").interval == pytest.approx(welch.confidence_interval(), rel=5e-3)
 
 
-def test_a_mean_of_two_groups_allows_for_its_estimated_weights():
-    """Meier's interval (Biometrics 9:59, 1953) does so too, to first order."""
-    best = bj.fit(Lines(b=0), LEVELS, free={"a": (-9, 9)})
-    weights = 1 / np.array([stats.sem(FIRST), stats.sem(SECOND)]) ** 2
+def test_a_mean_of_two_large_groups_gets_meiers_interval():
+    """Meier (Biometrics 9:59, 1953) allows for estimated weights to first order, here by 3 %."""
+    noise = np.random.default_rng(0).normal(0, 0.3, (2, 30))
+    # Meier takes each variance about the group's own mean, and a fit about the common one.
+    first, second = 1 + noise - noise.mean(axis=1, keepdims=True)
+    names = np.repeat(["A", "C"], 30)
+    data = pd.DataFrame({"time": [*DAYS, *DAYS], "observable": names, "value": [*first, *second]})
+    best = bj.fit(Lines(b=0), data, free={"a": (-9, 9)})
+    weights = 1 / np.array([stats.sem(first), stats.sem(second)]) ** 2
     shares = weights / weights.sum()
-    variance = (1 + 4 * np.sum(shares * (1 - shares)) / 3) / weights.sum()
-    meier = stats.t.ppf(0.975, 3 / np.sum(shares**2)) * np.sqrt(variance)
-    assert 0.95 * meier < np.ptp(best.intervals()["a"]) / 2 < 1.3 * meier
+    variance = (1 + 4 * np.sum(shares * (1 - shares)) / 29) / weights.sum()
+    meier = stats.t.ppf(0.975, 29 / np.sum(shares**2)) * np.sqrt(variance)
+    assert np.ptp(best.intervals()["a"]) / 2 == pytest.approx(meier, rel=0.01)
+
+
+def shared_lines(sigmas, count):
+    """The slope and uncertainty of fits to groups of four rows on one line, whose true slope is 0.
+
+    Reweighted least squares finds all the optima at once, where as many fits would take minutes.
+    """
+    # The factor makes the errors small beside the unit box, so that no sample leaves it.
+    design = 1e3 * np.tile(np.column_stack([np.ones(4), np.arange(4.0)]), (len(sigmas), 1))
+    values = np.random.default_rng(0).normal(0, np.repeat(sigmas, 4), (count, len(design)))
+    sigma = np.ones_like(values)
+    for _ in range(100):
+        jacobians = design / sigma[..., None]
+        curvatures = jacobians.mT @ jacobians
+        lines = np.linalg.solve(curvatures, jacobians.mT @ (values / sigma)[..., None])[..., 0]
+        squares = (values - lines @ design.T).reshape(count, -1, 4) ** 2
+        sigma = np.repeat(np.sqrt(squares.mean(axis=2)), 4, axis=1)
+
+    observables = np.repeat(np.arange(len(sigmas)), 4)
+    table = pd.DataFrame({"observable": observables, "value": 1.0, "sigma": np.nan, "log": False})
+    for i in range(count):
+        best = SimpleNamespace(sigma=sigma[i], curvature=curvatures[i])
+        yield lines[i, 1], uncertainty.by_group(SimpleNamespace(table=table), best, jacobians[i])
+
+
+@pytest.mark.parametrize("sigmas", [[1] * 5, [1] * 8, [1, 1.5, 2, 2.5, 3]], ids=str)
+def test_groups_of_four_rows_that_share_a_line_cover_95_percent(sigmas):
+    held = []
+    for seed, (slope, errors) in enumerate(shared_lines(sigmas, 600)):
+        plain = errors.spread.errors[1]
+        drawn = samples.draws(np.full(2, 0.5), errors, 39, seed)[:, 1] - 0.5
+        reaches = [
+            plain * errors.multiples(np.eye(2), 0.95)[1],
+            plain * errors.widening()[1] * 1.96,
+            drawn.max() if slope < 0 else -drawn.min(),  # 39 draws span 95 % on average
+        ]
+        held.append(abs(slope) < np.array(reaches))
+    # Chance moves each share by 0.009. Kenward and Roger's term alone covers under 0.9.
+    assert np.mean(held, axis=0) == pytest.approx([0.95] * 3, abs=0.025)
 
 
 @pytest.mark.parametrize("copies", [1, 2])
