@@ -22,6 +22,9 @@ HUGE_RATIO = 1e10
 # Derivatives are allowed this many times the relative error of values. They get less where there
 # may be a pulse: the derivative in its day swings far out as it rises, and back as it falls.
 _DERIVATIVE_SLACK, _DERIVATIVE_SLACK_IF_INSPECTED = 50.0, 3.0
+# An error in a state that places a jump moves the jump, which the other states then magnify. So it
+# counts this many times.
+_STRICTNESS_AT_JUMP = 10.0
 # An error in a derivative below this, for a relative change of one, may be only rounding.
 _ROUNDING = 1e-12
 # However low a power of it is taken, a state's relative error counts only down to this.
@@ -62,11 +65,12 @@ def error_norm(system: Solvable, limits: Limits) -> Callable[..., jax.Array]:
     noises = [_ROUNDING * weight + _TINY for weight in system.weights()]
     is_inspected = system.base.equations.vigilance is not Vigilance.NONE
     slack = _DERIVATIVE_SLACK_IF_INSPECTED if is_inspected else _DERIVATIVE_SLACK
+    strictness = np.where(system.base.equations.switching.places_jump, _STRICTNESS_AT_JUMP, 1.0)
 
     def ratio(start: jax.Array, end: jax.Array, errors: jax.Array) -> jax.Array:
         size, *derivative_sizes = jnp.unstack(lax.max(lax.abs(start), lax.abs(end)))
         error, *derivative_errors = jnp.unstack(errors)
-        worst = jnp.max(error / (absolute + limits.rtol * size))
+        worst = jnp.max(strictness * error / (absolute + limits.rtol * size))
         per_span = 1 / (scales + size)
         for noise, size, error in zip(noises, derivative_sizes, derivative_errors, strict=True):
             # A derivative passes through zero freely, so its block's largest entry sets the size.

@@ -112,4 +112,6 @@ class Inspected(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
         if segment.system.feels_crossings:
             has_jumped = is_finite & segment.system.base.may_have_crossed(*ends)
             y1 += (after_crossings(segment, ends, last, has_jumped) - last) / self.units
+        # A failed implicit step can end at infinity, of which Diffrax would make a step size of NaN.
+        y1, error = jnp.where(is_finite, y1, y0), jnp.where(is_finite, error, jnp.inf)
         return y1, error, dense, _State(inner, sides, gaps, has_jumped), result

@@ -90,6 +90,13 @@ class Switching:
         return _LEAST_CROSSINGS_FOLLOWED + 2 * self.table_size
 
     @functools.cached_property
+    def places_jump(self) -> np.ndarray:
+        """For each state, whether it decides where the rates jump."""
+        operands = [i for each in self.switches if each.name not in _KINKS for i in each.inputs]
+        read = self.hidden_sources.union(*self.program.with_outputs(operands).dependencies())
+        return np.array([self.program.inputs.index(i) in read for i in self.variables[1:]])
+
+    @functools.cached_property
     def position(self) -> Program:
         """From the rates' arguments, each switch's side and gap."""
         return Program(lambda x: self.read(x)[1:], self.program.input_types()).without_effects()
