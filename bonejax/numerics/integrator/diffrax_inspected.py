@@ -110,8 +110,13 @@ class Inspected(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
         ends = Point(t0, first[:1], state.sides), Point(t1, last[:1], sides)
         has_jumped = jnp.bool_(False)
         if segment.system.feels_crossings:
-            has_jumped = is_finite & segment.system.base.may_have_crossed(*ends)
+            has_jumped = (
+                is_finite
+                & jnp.all(jnp.isfinite(error))
+                & segment.system.base.may_have_crossed(*ends)
+            )
             y1 += (after_crossings(segment, ends, last, has_jumped) - last) / self.units
-        # A failed implicit step can end at infinity, of which Diffrax would make a step size of NaN.
+        # An infinite state would make Diffrax's next step size NaN, where it should only be less.
+        is_finite = jnp.all(jnp.isfinite(y1))
         y1, error = jnp.where(is_finite, y1, y0), jnp.where(is_finite, error, jnp.inf)
         return y1, error, dense, _State(inner, sides, gaps, has_jumped), result

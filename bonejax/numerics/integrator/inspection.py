@@ -30,6 +30,8 @@ _NARROWEST_DAYS, _NARROWEST_SHARE = 1.0, 0.01
 _MOST_LOOKS = 2e6
 # After an event, the next look is this share of the time since, and no sooner than a millisecond.
 _SHARE_SINCE_EVENT, _SOONEST = 0.1, 1e-8
+# A steep but smooth edge is understated as a kink is, so even a short step has this many.
+_LEAST_LOOKS = 4
 # Without those, a step has more the further a state moves, up to this many if it starts at zero.
 _LOOKS_OVER_RANGE = 24
 # The interpolant is of lower order than the step, so its error may be this many tolerances.
@@ -209,10 +211,11 @@ class Inspector(NamedTuple):
         h, horizon = path.end - path.start, self.times.at(jnp.int32(self.times.length) - 1)
         narrowest = lax.min(_NARROWEST_DAYS, _NARROWEST_SHARE * horizon)
         spacing = lax.max(0.5 * narrowest, horizon / _MOST_LOOKS)
-        if self.vigilance is not Vigilance.DAILY:
-            first, last = path.state_at(path.start)[0], path.state_at(path.end)[0]
-            moved = jnp.max(jnp.abs(last - first) / (jnp.abs(first) + jnp.abs(last) + 1e-300))
-            spacing = lax.max(spacing, h / (1 + _LOOKS_OVER_RANGE * moved))
+        if self.vigilance is Vigilance.DAILY:
+            return lax.min(spacing, h / _LEAST_LOOKS)
+        first, last = path.state_at(path.start)[0], path.state_at(path.end)[0]
+        moved = jnp.max(jnp.abs(last - first) / (jnp.abs(first) + jnp.abs(last) + 1e-300))
+        spacing = lax.max(spacing, h / (1 + _LOOKS_OVER_RANGE * moved))
         return lax.min(spacing, h)
 
     def _next_time(self, last: _Look, spacing: jax.Array) -> jax.Array:
