@@ -188,7 +188,9 @@ class Inspector(NamedTuple):
             # Each look is judged as if its defect lasted a whole spacing, since an extra look may
             # be the only sight of something. But only its true share is carried on.
             error = relax(last.error + spacing * (self.field(t, y) - slope))
-            has_found = (error_ratio(lax.abs(error)) > _SLACK) & (t < path.end)
+            # An interpolant overflows before its step does, and shorter steps would only crawl on.
+            is_telling = (t < path.end) & jnp.all(lax.is_finite(slope))
+            has_found = is_telling & (error_ratio(lax.abs(error)) > _SLACK)
             carried = last.error + (t - last.t) / spacing * (error - last.error)
             return _Look(t, last.row + (self.times.at(last.row) <= t), trail, carried, has_found)
 
