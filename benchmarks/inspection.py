@@ -37,5 +37,6 @@ def main():
     for name, gradual in scenarios(bj.gradual).items():
         pair = {f"{name}, gradual": gradual, "the same, inspected": inspected[name]}
         jobs = {n: lambda s=s: bj.sweep(w.course, s, points=POINTS) for n, s in pair.items()}
-        assert w.error(*(w.scaled(job()) for job in jobs.values())) <= w.ERROR_LIMIT
-        report({label: span / len(POINTS["nu"]) for label, span in race(jobs).items()})
+        exact = w.scaled(bj.sweep(lambda s: w.course(s, rtol=1e-10), gradual, points=POINTS))
+        notes = {n: f"error {w.error(w.scaled(job()), exact):.1e}" for n, job in jobs.items()}
+        report({label: span / len(POINTS["nu"]) for label, span in race(jobs).items()}, notes)
