@@ -50,7 +50,11 @@ class Table:
 
     def empty_like(self, row: jax.Array) -> "Table":
         """A table of this length, for rows like that one. Each must be written before its use."""
-        return Table(lax.empty((self.length, *row.shape), row.dtype), self.axis)
+        # In JAX 0.10, `vmap` takes an empty array to be batched, which `jacfwd` refuses. Only a
+        # kernel gains from one, and there a named axis has a symbol for its length.
+        is_outside_kernel = isinstance(self.length, int) and self.axis != "rows"
+        make = jnp.zeros if is_outside_kernel else lax.empty
+        return Table(make((self.length, *row.shape), row.dtype), self.axis)
 
     @property
     def length(self) -> Any:
