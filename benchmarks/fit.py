@@ -71,7 +71,7 @@ def main(rounds=5):
     cold, best = seconds(ours), ours()
     problem, wanted = best._problem, reached(best.starts["objective"])
     assert wanted, best
-    points = start_points(problem.box.unit([w.SCENARIO[name] for name in FREE]), STARTS, 0)
+    points = start_points(problem.box.coordinates([w.SCENARIO[name] for name in FREE]), STARTS, 0)
     jobs = {"bonejax fit": ours}
     notes = {"bonejax fit": f"{wanted} of {STARTS} reach it; first call {cold:.1f} s"}
 

@@ -5,11 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 
-from bonejax.core.declaration import Scalar, parameter
-from bonejax.core.intervention import Intervention
-from bonejax.core.model import Model
+from bonejax.core.parameters import Scalar, parameter
+from bonejax.core.parts import Intervention, Model, State, Terms
 from bonejax.core.scenario import Scenario
-from bonejax.core.terms import State, Terms
 from bonejax.errors import InputError, SolveError
 from bonejax.interventions.denosumab import Denosumab
 from bonejax.interventions.infusion import Infusion
@@ -22,16 +20,14 @@ from bonejax.models.lemaire2004 import Lemaire2004
 from bonejax.models.pivonka2008 import Pivonka2008
 from bonejax.models.postmenopausal import Postmenopausal
 from bonejax.numerics.integrator.inspection import gradual
-from bonejax.solve.angle import pth_angle
 from bonejax.solve.results import Run, SteadyState
 from bonejax.solve.simulate import simulate
-from bonejax.solve.steady import steady_state
+from bonejax.solve.steady import pth_angle, steady_state
 from bonejax.status import Status
 from bonejax.tuning import tune
 
 if TYPE_CHECKING:
     from bonejax import plot
-    from bonejax.analysis.sweep import sweep
     from bonejax.fitting.fit import fit
     from bonejax.fitting.result import Fit
     from bonejax.fitting.target import Target
@@ -39,10 +35,11 @@ if TYPE_CHECKING:
     from bonejax.io.tables.measurements import read_measurements
     from bonejax.loading import load
     from bonejax.numerics.integrator.diffrax_solver import FusedKvaerno
-    from bonejax.sensitivity.bounds import dgsm
+    from bonejax.sensitivity.dgsm import dgsm
     from bonejax.sensitivity.local import elasticities
-    from bonejax.sensitivity.screening import morris
-    from bonejax.sensitivity.variance import sobol
+    from bonejax.sensitivity.morris import morris
+    from bonejax.sensitivity.sobol import sobol
+    from bonejax.sweeps.sweep import sweep
 
 jax.config.update("jax_enable_x64", True)
 
@@ -51,15 +48,15 @@ _LAZY = {
     "Fit": "fitting.result",
     "FusedKvaerno": "numerics.integrator.diffrax_solver",
     "Target": "fitting.target",
-    "dgsm": "sensitivity.bounds",
+    "dgsm": "sensitivity.dgsm",
     "elasticities": "sensitivity.local",
     "fit": "fitting.fit",
     "load": "loading",
-    "morris": "sensitivity.screening",
+    "morris": "sensitivity.morris",
     "plot": "plot",
     "read_measurements": "io.tables.measurements",
-    "sobol": "sensitivity.variance",
-    "sweep": "analysis.sweep",
+    "sobol": "sensitivity.sobol",
+    "sweep": "sweeps.sweep",
     "to_sbml": "io.sbml.export",
 }
 

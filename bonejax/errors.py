@@ -1,6 +1,8 @@
 """The errors that bonejax raises, and the look-ups and checks that many of them come from."""
 
 import difflib
+import importlib
+import numbers
 import os
 from collections.abc import Iterable
 from pathlib import Path
@@ -150,3 +152,37 @@ def expect(value: Any, kind: type, need: str) -> None:
         if isinstance(value, type) and issubclass(value, kind):
             raise InputError(f"{need}. Add parentheses: {value.__name__}().")
         raise InputError(f"{need}, not {value!r:.80}.")
+
+
+class MissingExtra(InputError, ImportError):
+    """An optional dependency that is not installed."""
+
+
+def require_extra(module: str, extra: str) -> Any:
+    """A module, or an error with the command that installs it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise MissingExtra(
+            f"This needs {module}, which is optional. Install it with: "
+            f"pip install 'bonejax[{extra}]'"
+        ) from error
+
+
+def require_int(name: str, value: Any, least: int = 0, most: int = 2**63 - 1) -> int:
+    """A whole number within limits."""
+    real: Any = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (real and least <= value <= most and value % 1 == 0):
+        need = f"of at least {least}" if most == 2**63 - 1 else f"from {least} to {most:,}"
+        raise InputError(
+            f"{name} = {value!r:.40} is not allowed: it must be a whole number {need}."
+        )
+    return int(value)
+
+
+def check_level(level: Any) -> None:
+    """Refuse a confidence level that is not a probability."""
+    if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
+        raise InputError(
+            f"level = {level!r:.40} is not allowed. Give one between 0 and 1, as 0.95."
+        )

@@ -28,7 +28,7 @@ def parameters(scenario: ScenarioName = "healthy", /, *, settings: Settings = No
     """List a scenario's parameters, with their values, units, ranges and meanings."""
     import pandas as pd
 
-    from bonejax.core.names import declaration, derived
+    from bonejax.core.scenario import declaration, derived
     from bonejax_cli import printing, scenarios
 
     chosen, rows = scenarios.scenario(scenario, settings), []

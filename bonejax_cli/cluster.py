@@ -8,14 +8,13 @@ from typing import Any
 @contextlib.contextmanager
 def connected(address: str | None) -> Iterator[Any]:
     """A Dask client, if there is an address."""
-    from bonejax.errors import InputError, Unreachable
-    from bonejax.extras import require
+    from bonejax.errors import InputError, Unreachable, require_extra
     from bonejax_cli.printing import say
 
     if address is None:
         yield None
         return
-    distributed = require("distributed", "dask")
+    distributed = require_extra("distributed", "dask")
     try:
         client = distributed.Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:

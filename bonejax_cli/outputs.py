@@ -9,7 +9,7 @@ import numpy as np
 
 import bonejax as bj
 from bonejax.errors import resolve
-from bonejax.solve.labels import OUTPUTS
+from bonejax.outputs import OUTPUTS
 from bonejax.solve.results import Result
 from bonejax_cli.parsing import days, names, number
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 import bonejax as bj
-from bonejax.analysis.arguments import whole
-from bonejax.analysis.design import Deferred
-from bonejax.analysis.ranges import parse_range
+from bonejax.errors import require_int
+from bonejax.ranges import parse_range
+from bonejax.sweeps.design import Deferred
 
 _MOST_TIMES = 10**6
 
@@ -86,6 +86,6 @@ def grid(texts: Sequence[str] | None) -> dict[str, Any]:
         low, high, count, *word = spans("--vary", [f"{name}={text}"], "nu=0:0.9:200")[name]
         span = parse_range(name, (*sorted((low, high)), *word), 0)
         spaced = np.geomspace if span.log else np.linspace
-        count = whole(f"The count of {where}", count, 1, 10**8)
+        count = require_int(f"The count of {where}", count, 1, 10**8)
         axes[name] = Deferred(count, functools.partial(spaced, low, high, count))
     return axes

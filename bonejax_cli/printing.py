@@ -9,9 +9,9 @@ import pandas as pd
 import xarray as xr
 
 import bonejax as bj
-from bonejax.analysis.machine import require_memory
 from bonejax.io import datasets, files
 from bonejax.io.csv_files import as_table
+from bonejax.machine import require_memory
 from bonejax.plot.style import SUFFIXES, save_figure
 from bonejax.sensitivity.results import importance
 

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 import bonejax as bj
-from bonejax.core.declaration import declarations
-from bonejax.core.part import Part
+from bonejax.core.parameters import declarations
+from bonejax.core.parts import Part
 
 SECTIONS = {
     "Scenarios": "Scenario Buenzli2012 Postmenopausal Pivonka2008 Lemaire2004",

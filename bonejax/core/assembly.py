@@ -10,12 +10,20 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from bonejax.core.declaration import declarations
-from bonejax.core.intervention import Intervention
-from bonejax.core.model import Model, resolved
-from bonejax.core.part import Part, assigned
-from bonejax.core.terms import NOTHING, State, Terms, Values
+from bonejax.core.parameters import declarations
+from bonejax.core.parts import (
+    NOTHING,
+    Intervention,
+    Model,
+    Part,
+    State,
+    Terms,
+    Values,
+    replace_unchecked,
+    with_derived_rates,
+)
 from bonejax.errors import InputError, unknown
+from bonejax.numerics.kernel.program import dependencies
 
 MODEL = ""  # the model's name among the parts
 
@@ -51,7 +59,10 @@ class Assembly(eqx.Module):
 
 def parts(assembly: Assembly, derive: bool = False) -> dict[str, Any]:
     """The model and the interventions, by name."""
-    return {MODEL: resolved(assembly.model) if derive else assembly.model, **assembly.interventions}
+    return {
+        MODEL: with_derived_rates(assembly.model) if derive else assembly.model,
+        **assembly.interventions,
+    }
 
 
 def locate(parts: Mapping[str, Part], name: str) -> tuple[str, str]:
@@ -73,6 +84,11 @@ def states(assembly: Assembly) -> dict[str, State]:
             scale = jnp.where(scale > 0, scale, 1.0)
             result[qualified(owner, name)] = state._replace(initial=initial, scale=scale)
     return result
+
+
+def given_initial_values(assembly: Assembly) -> dict[str, jax.Array]:
+    """The values on day 0 that the user has set, by state."""
+    return dict(assembly._initial)
 
 
 def initial_values(assembly: Assembly) -> dict[str, Any]:
@@ -108,7 +124,7 @@ def perturbed(assembly: Assembly, passed: Any) -> tuple[dict[str, Any], dict[str
         for target, (factor, offset) in assembly.interventions[name].changes(flags).items():
             owner, field = locate(current, target)
             value = factor * getattr(current[owner], field) + offset
-            current[owner] = assigned(current[owner], {field: value})
+            current[owner] = replace_unchecked(current[owner], {field: value})
             changed.setdefault(owner, []).append(field)
     return current, changed
 
@@ -152,3 +168,51 @@ def _checked(part: Part, terms: Any) -> Terms:
     if not isinstance(terms, Terms):
         raise InputError(f"{type(part).__name__}.equations must return bonejax.Terms(rates, ...).")
     return terms
+
+
+_KINDS = ("density", "amount", "signed", "accumulator")
+
+
+def check_terms(states: Any, terms: Any, dosed: list[str]) -> None:
+    """Refuse states and rates that do not pair off as single numbers."""
+    if not states:
+        raise InputError("The model has no states. Give it a states() method that returns some.")
+    for name in (*terms.rates, *dosed):
+        if name not in states:
+            raise unknown("state", name, states, " among the rates or doses")
+    for name, state in states.items():
+        if name not in terms.rates:
+            raise InputError(f"The state {name} has no rate. Add it to the equations' rates.")
+        if name in terms.observed:
+            raise InputError(f"{name} is both a state and an observed quantity. Rename one.")
+        if state.kind not in _KINDS:
+            raise unknown("kind", state.kind, _KINDS, f" of the state {name}")
+    starts = [(name, state.initial) for name, state in states.items()]
+    for name, value in (*terms.rates.items(), *terms.observed.items(), *starts):
+        if value.shape:
+            raise InputError(f"{name} has shape {value.shape}. Give each number its own name.")
+
+
+def check_changes(assembly: Assembly, passed: Any, y: Any) -> None:
+    """Refuse a change to a parameter that no equation reads, or that places an event."""
+    parts, changed = perturbed(assembly, passed)
+    flags = {
+        owner: [jnp.bool_(True)] * len(p.switches()) for owner, p in assembly.interventions.items()
+    }
+    for owner, field in ((owner, field) for owner, fields in changed.items() for field in fields):
+
+        def effects(values: Any, owner: str = owner, field: str = field) -> Any:
+            part = replace_unchecked(parts[owner], {field: values[0]})
+            terms = evaluate_parts({**parts, owner: part}, flags, jnp.zeros(()), y, {})
+            events = jax.tree.leaves((part.switches(), part.doses())) if owner else []
+            return [sum(map(jnp.sum, events)), *terms.rates.values(), *terms.observed.values()]
+
+        on_events, *on_terms = dependencies(effects, [getattr(parts[owner], field)])
+        if on_events or not any(on_terms):
+            derived = [n for n, d in declarations(type(parts[owner])).items() if d.derived]
+            raise InputError(
+                f"A perturbation of {qualified(owner, field)} could have no effect as meant: it "
+                "acts during the run, and this parameter is used to set the run up (derived "
+                "rates, initial values, switches or doses). Set it with replace instead"
+                + (f", or perturb a derived rate: {', '.join(derived)}." if derived else ".")
+            )

@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+import weakref
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,13 +11,23 @@ import jax.numpy as jnp
 from jax.extend.backend import register_backend_cache
 
 from bonejax.core import assembly as assembled
-from bonejax.core.arrays import tracing
-from bonejax.core.assembly import Assembly
-from bonejax.core.consistency import check_changes, check_terms
-from bonejax.core.model import resolved
-from bonejax.core.part import assigned
-from bonejax.core.rules import in_range
-from bonejax.core.terms import State, Terms
+from bonejax.core.arrays import is_traced, tracing
+from bonejax.core.assembly import Assembly, check_changes, check_terms, parts, qualified
+from bonejax.core.lookalikes import require_one_scenario
+from bonejax.core.parameters import in_range
+from bonejax.core.parts import (
+    SIGNED_KINDS,
+    State,
+    Terms,
+    is_traceable,
+    replace_unchecked,
+    undeclared_fields,
+    with_derived_rates,
+    with_static_fields,
+)
+from bonejax.core.static import is_python_integer
+from bonejax.errors import InputError
+from bonejax.numerics.kernel.primitive import NAME as KERNEL_CALL
 from bonejax.numerics.kernel.program import Program
 from bonejax.numerics.trees import every
 from bonejax.status import Status, failing, first_failure
@@ -118,7 +129,7 @@ def _trace(types: Assembly, extra: Sequence[str]) -> TracedEquations:
         labels["switches"] = len(assembled.switches(assembly))
 
     def evaluate(assembly: Assembly, passed: Any, t: Any, values: Any, supplied: Any) -> Results:
-        assembly = assigned(assembly, {"model": resolved(assembly.model)})
+        assembly = replace_unchecked(assembly, {"model": with_derived_rates(assembly.model)})
         states = assembled.states(assembly)
         y = dict(zip(states, values, strict=True))
         terms = assembled.evaluate(assembly, passed, t, y, dict(zip(extra, supplied, strict=True)))
@@ -167,3 +178,131 @@ def _fault(assembly: Assembly, passed: Any, terms: Terms) -> jax.Array:
     return first_failure(
         failing(~allowed, Status.INVALID_PARAMETER), failing(drained, Status.NEGATIVE_LIGAND)
     )
+
+
+# The structures, with their leaves' types, whose equations have failed to trace.
+_UNTRACEABLE: set[Any] = set()
+
+
+def traceable(assembly: Assembly) -> Any:
+    """The scenario with each leaf static that its equations cannot take as a traced number.
+
+    A part sees to its functions and text as it is built, but `eqx.tree_at` can put in new ones.
+    Integers and flags become static if the equations count or branch on one. If they only compute
+    with them, they stay leaves, so that another value does not compile again.
+    """
+    given = parts(assembly).values()
+    if not any(undeclared_fields(type(part)) for part in given):
+        return assembly
+    if not all(map(is_traceable, given)):
+        held = [part if is_traceable(part) else with_static_fields(part) for part in given]
+        assembly = _with_parts(assembly, held)
+    if any(map(is_python_integer, jax.tree.leaves(assembly))) and not _can_be_traced(assembly):
+        return _with_parts(assembly, map(with_static_fields, given))
+    return assembly
+
+
+def widened(assembly: Assembly) -> Any:
+    """The scenario with float64 for each narrower float that may be differentiated.
+
+    The solvers sum derivatives over many steps, in float64. JAX rounds the result back to the
+    leaf's own type. Equations that insist on that type, as a convolution does, keep it.
+    """
+    if not any(map(_is_narrow_tracer, jax.tree.leaves(assembly))):
+        return assembly
+    wide = jax.tree.map(lambda x: x.astype(jnp.float64) if _is_narrow_tracer(x) else x, assembly)
+    return wide if _can_be_traced(wide) else assembly
+
+
+def _is_narrow_tracer(leaf: Any) -> bool:
+    return is_traced(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating) and leaf.dtype.itemsize < 8
+
+
+def _with_parts(assembly: Assembly, new: Iterable[Any]) -> Assembly:
+    model, *interventions = new
+    return replace_unchecked(assembly, {"model": model, "_interventions": tuple(interventions)})
+
+
+def _can_be_traced(assembly: Assembly) -> bool:
+    leaves, structure = jax.tree.flatten(assembly)
+    key = structure, tuple((jnp.shape(leaf), jnp.result_type(leaf)) for leaf in leaves)
+    if key in _UNTRACEABLE:
+        return False
+    try:
+        traced_equations(assembly)
+    except Exception:
+        # Users' code can reject a leaf's type in any way. A fault of another kind is not lost:
+        # it is raised when the scenario's other form is traced.
+        _UNTRACEABLE.add(key)
+        return False
+    return True
+
+
+class Observable(NamedTuple):
+    """A state, or another quantity that a result can hold."""
+
+    name: str
+    unit: str
+    meaning: str
+    accumulates: bool  # it depends on the run's history, so it has no steady value
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Layout:
+    """A scenario's states with their kinds, and its observables, both by name."""
+
+    kinds: dict[str, str]
+    observables: dict[str, Observable]
+    settles: bool  # whether deriving the model's parameters takes a solve
+
+    def signed(self, state: str) -> bool:
+        """Whether a state may be negative."""
+        return self.kinds[state] in SIGNED_KINDS
+
+
+_LAYOUTS: dict[Any, Layout] = {}
+# Finding a structure takes a tenth of a whole solve, so a living scenario is known by its id.
+_BY_IDENTITY: dict[int, Layout] = {}
+
+
+def layout(assembly: Assembly) -> Layout:
+    """The layout, traced once for each structure. Raises if the parts do not fit together."""
+    if (known := _BY_IDENTITY.get(id(assembly))) is not None:
+        return known
+    usable = traceable(assembly)
+    structure = jax.tree.structure(usable)
+    if (known := _LAYOUTS.get(structure)) is None:
+        require_one_scenario(usable)
+        known = _LAYOUTS[structure] = _read_layout(usable)
+    _BY_IDENTITY[id(assembly)] = known
+    weakref.finalize(assembly, _BY_IDENTITY.pop, id(assembly), None)
+    return known
+
+
+def _read_layout(assembly: Assembly) -> Layout:
+    equations = traced_equations(assembly)
+    states, reads = equations.states, equations.program.dependencies()
+    # The states are the last of the program's inputs.
+    first = len(equations.program.inputs) - len(states)
+    accumulators = {
+        position: name
+        for position, (name, state) in enumerate(states.items(), start=first)
+        if state.kind == "accumulator"
+    }
+    observables = {}
+    for (name, state), read in zip(states.items(), reads.rates, strict=True):
+        observables[name] = Observable(name, state.unit, state.meaning, state.kind == "accumulator")
+        if (fed_back := read.intersection(accumulators)) and state.kind != "accumulator":
+            raise InputError(
+                f"The rate of {name} depends on {accumulators[min(fed_back)]}, but an "
+                "accumulator may not feed back. Declare that state with another kind."
+            )
+    owners = parts(assembly)
+    notes = {qualified(o, n): note for o, p in owners.items() for n, note in p.observables.items()}
+    for name, read in zip(equations.observed, reads.observed, strict=True):
+        unit, meaning = notes.get(name, ("", ""))
+        observables[name] = Observable(name, unit, meaning, not read.isdisjoint(accumulators))
+    by_owner = sorted(observables, key=lambda name: list(owners).index(name.rpartition(".")[0]))
+    settles = any(operation.name == KERNEL_CALL for operation in equations.program.operations)
+    kinds: dict[str, str] = {name: state.kind for name, state in states.items()}
+    return Layout(kinds, {name: observables[name] for name in by_owner}, settles)

@@ -14,8 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bonejax.core.arrays import is_traced
-from bonejax.core.intervention import Intervention
-from bonejax.core.part import undeclared_fields
+from bonejax.core.parts import Intervention, undeclared_fields
 from bonejax.core.static import is_numeric, without_stand_ins
 
 # The packages whose frames may lie between the user's line and the warning.

@@ -15,10 +15,8 @@ import numpy as np
 
 from bonejax.core.arrays import as_leaf, is_traced
 from bonejax.core.assembly import Assembly, parts, qualified
-from bonejax.core.declaration import declarations
-from bonejax.core.model import Model
-from bonejax.core.part import CONSTRUCTED, Part
-from bonejax.core.rules import check, in_range
+from bonejax.core.parameters import check, declarations, in_range
+from bonejax.core.parts import CONSTRUCTED, Model, Part
 from bonejax.core.static import is_numeric
 from bonejax.errors import InputError, UnknownName
 

@@ -1,8 +1,9 @@
 """A scenario: one model with named interventions, and one scheme of names for all in it."""
 
 import os
+import re
 from collections.abc import Callable, Collection, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,18 +12,87 @@ import numpy as np
 from bonejax.core import assembly as equations
 from bonejax.core import lookalikes
 from bonejax.core.arrays import as_leaf, is_traced, require_float64
-from bonejax.core.assembly import MODEL, Assembly, parts, qualified
-from bonejax.core.checked import Checked
-from bonejax.core.declaration import declarations
+from bonejax.core.assembly import MODEL, Assembly, locate, parts, qualified
+from bonejax.core.equations import layout, traceable, widened
 from bonejax.core.history import warn_if_before_day_0
-from bonejax.core.intervention import Intervention
-from bonejax.core.layout import layout
-from bonejax.core.leaves import traceable, widened
-from bonejax.core.model import Model, resolved
-from bonejax.core.names import INITIAL, address
-from bonejax.core.part import CONSTRUCTED, assigned, shown, undeclared_fields
-from bonejax.core.rules import check
+from bonejax.core.lookalikes import stack_shape
+from bonejax.core.parameters import Declaration, check, declarations
+from bonejax.core.parts import (
+    CONSTRUCTED,
+    Checked,
+    Intervention,
+    Model,
+    replace_unchecked,
+    shown,
+    undeclared_fields,
+    with_derived_rates,
+)
 from bonejax.errors import InputError, expect, resolve
+
+INITIAL = "initial."
+_ELEMENT = re.compile(r"(.+)\[(-?\d+)\]")
+
+
+class Address(NamedTuple):
+    """What a name stands for. Parsing gives one, so that code which sets a value often can skip it.
+
+    Attributes:
+        owner: `MODEL`, an intervention's name, or `INITIAL`.
+        field: The parameter's name within its owner, or a state's full name.
+        entry: The position in a list, counted from its start. None for the whole value.
+    """
+
+    owner: str
+    field: str
+    entry: int | None = None
+
+    @property
+    def name(self) -> str:
+        """The one full spelling."""
+        full = INITIAL + self.field if self.owner == INITIAL else qualified(self.owner, self.field)
+        return full if self.entry is None else f"{full}[{self.entry}]"
+
+
+def canonical(scenario: Assembly, name: str) -> str:
+    """The one full spelling of a name."""
+    return address(scenario, name).name
+
+
+def declaration(scenario: Assembly, name: str) -> Declaration:
+    """The unit, meaning and range of whatever a name addresses."""
+    owner, field, _ = address(scenario, name)
+    if owner != INITIAL:
+        return declarations(type(parts(scenario)[owner]))[field]
+    state = layout(scenario).observables[field]
+    return Declaration(None, state.unit, f"{state.meaning or field} on day 0")
+
+
+def derived(scenario: Assembly) -> tuple[str, ...]:
+    """The names of the parameters that follow their formulas, because no value was given."""
+    model = scenario.model
+    return tuple(name for name in declarations(type(model)) if getattr(model, name) is None)
+
+
+def address(scenario: Assembly, name: str) -> Address:
+    """The owner, field and index that a name stands for."""
+    expect(name, str, "A parameter's name is text, such as 'nu'")
+    if name.startswith(INITIAL):
+        return Address(
+            INITIAL, resolve(name.removeprefix(INITIAL), layout(scenario).kinds, "state")
+        )
+    element = _ELEMENT.fullmatch(name)
+    owner, field = locate(parts(scenario), element[1] if element else name)
+    if not element:
+        return Address(owner, field)
+    value, index = getattr(parts(scenario)[owner], field), int(element[2])
+    shape = np.shape(value)[len(stack_shape(scenario)) :]
+    if not shape:
+        raise InputError(f"{element[1]} is one number, so it takes no index. Drop the brackets.")
+    length = shape[-1]
+    if not -length <= index < length:
+        raise InputError(f"{name} does not exist. Use an index from 0 to {length - 1}.")
+    return Address(owner, field, index % length)
+
 
 # The scenarios for which `as_scenario` has nothing to do.
 _USABLE = Checked()
@@ -99,7 +169,7 @@ class Scenario(Assembly):
             return value
         value = getattr(parts(self)[owner], field)
         if value is None:
-            value = _from_formula(self, name, lambda s: getattr(resolved(s.model), field))
+            value = _from_formula(self, name, lambda s: getattr(with_derived_rates(s.model), field))
         return value if index is None else value[..., index]
 
     __iter__ = None  # or Python would iterate by calling __getitem__ with 0, 1, 2, ...
@@ -126,7 +196,7 @@ class Scenario(Assembly):
             return lookalikes.Derivatives({n: x for n, x in values.items() if x is not None})
 
         def derive(scenario: Scenario) -> dict[str, jax.Array]:
-            model = resolved(scenario.model)
+            model = with_derived_rates(scenario.model)
             return {name: getattr(model, name) for name in missing}
 
         return values | _from_formula(self, missing[0], derive)
@@ -158,13 +228,13 @@ class Scenario(Assembly):
                 initial[field] = _initial_value(name, value, layout(self).signed(field))
             else:
                 leaf = _new_leaf(current[owner], name, field, index, value)
-                current[owner] = assigned(current[owner], {field: leaf})
+                current[owner] = replace_unchecked(current[owner], {field: leaf})
                 changed.setdefault(owner, []).append(field)
         for owner, names in changed.items():
             check(current[owner], names, qualified(owner, ""))
         model, *others = current.values()
         fields = {"model": model, "_interventions": tuple(others), "_initial": initial}
-        result = assigned(self, fields)
+        result = replace_unchecked(self, fields)
         if self in _USABLE:
             _USABLE.add(result)
         if changed.keys() - {MODEL}:
@@ -179,6 +249,16 @@ class Scenario(Assembly):
         save_scenario(self, path)
 
 
+def value_at(scenario: Scenario, where: Address) -> jax.Array:
+    """As `scenario[name]`, for a name that is already parsed."""
+    return scenario[where.name]
+
+
+def replace_at(scenario: Scenario, values: Mapping[Address, Any]) -> Scenario:
+    """As `scenario.replace`, for names that are already parsed."""
+    return scenario.replace({where.name: value for where, value in values.items()})
+
+
 def as_scenario(subject: Scenario | Model) -> Scenario:
     """A scenario, or a bare model as one, fit to be traced. Every verb starts here."""
     require_float64()
@@ -191,13 +271,6 @@ def as_scenario(subject: Scenario | Model) -> Scenario:
     scenario = widened(traceable(scenario))
     _USABLE.add(scenario)
     return scenario
-
-
-def prepared(scenario: Scenario) -> Scenario:
-    """The scenario with any costly derived values filled in, so that they are found only once."""
-    if not layout(scenario).settles:
-        return scenario
-    return assigned(scenario, {"model": resolved(scenario.model)})
 
 
 def _warn_of_new_early_events(old: Scenario, new: Scenario, changed: Collection[str]) -> None:

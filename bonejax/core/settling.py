@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax.extend.backend import register_backend_cache
 
-from bonejax.core.terms import DENSITY_FLOOR
 from bonejax.numerics.autodiff.failure import stop_gradient_if_failed
 from bonejax.numerics.integrator.conservation import count_totals
 from bonejax.numerics.integrator.steady import find_root, root
 from bonejax.numerics.integrator.system import Equations, Evaluation, Scalars, System
 
+# A density can regrow from far below normal, and its relative error then grows with it.
+DENSITY_FLOOR = 1e-12
 Guess = tuple[tuple[str, float], ...]
 
 

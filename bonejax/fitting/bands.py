@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bonejax.analysis.sweep import sweep
-from bonejax.core.layout import layout
+from bonejax.core.equations import layout
 from bonejax.core.scenario import Scenario
 from bonejax.fitting.problem import READOUTS, Use
 from bonejax.fitting.result import Fit
 from bonejax.fitting.samples import normal_draws
-from bonejax.solve.labels import OUTPUTS, known_name
+from bonejax.outputs import OUTPUTS, known_name
 from bonejax.solve.simulate import simulate
 from bonejax.solve.steady import steady_state
+from bonejax.sweeps.sweep import sweep
 
 _DRAWS = 1000
 # Draws are brought this much nearer the optimum, and their effect is scaled back up. That is the

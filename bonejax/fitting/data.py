@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bonejax.analysis.tracing import trace
-from bonejax.core.layout import layout
+from bonejax.core.equations import layout
 from bonejax.core.scenario import Scenario
 from bonejax.errors import InputError, UnknownName, resolve, unknown
 from bonejax.fitting.target import Target
 from bonejax.io.tables.headers import key
 from bonejax.io.tables.measurements import read_measurements
+from bonejax.outputs import trace
 from bonejax.solve.results import accumulates
 
 COLUMNS = ["condition", "observable", "time", "value", "sigma", "low", "high", "log", "target"]

@@ -6,19 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bonejax.analysis.arguments import scaled_pair
-from bonejax.analysis.ranges import (
-    Range,
-    check_allowed,
-    parse_range,
-    scales_list,
-    warn_if_flattened,
-)
-from bonejax.core.names import declaration
-from bonejax.core.scenario import Scenario, as_scenario
+from bonejax.core.scenario import Scenario, as_scenario, declaration
 from bonejax.errors import InputError, unknown
 from bonejax.fitting.data import tabulate
 from bonejax.fitting.problem import READOUTS, Prior, Problem, Use, uses_of
+from bonejax.ranges import (
+    Range,
+    check_allowed,
+    parse_range,
+    scaled_pair,
+    scales_list,
+    warn_if_flattened,
+)
 
 # A range that spans this ratio is searched on a log scale.
 _DECADES = 100

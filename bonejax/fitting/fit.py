@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 import optax
 
-from bonejax.analysis.arguments import whole
-from bonejax.core.model import Model
+from bonejax.core.parts import Model
 from bonejax.core.scenario import Scenario
-from bonejax.errors import InputError, SolveError
+from bonejax.errors import InputError, SolveError, require_int
 from bonejax.fitting.definition import define
 from bonejax.fitting.objective import objective
 from bonejax.fitting.optimizers import Optimizer, adapt
@@ -73,11 +72,11 @@ def fit(
     0.00439456
     """
     steps = (5 if optimizer is None else 100) if steps is None else steps
-    budget = Budget(whole("steps", steps, 0, 10**8), whole("polish", polish, 0, 10**8))
-    count, seed = whole("starts", starts, 1, 10**5), whole("seed", seed)
+    budget = Budget(require_int("steps", steps, 0, 10**8), require_int("polish", polish, 0, 10**8))
+    count, seed = require_int("starts", starts, 1, 10**5), require_int("seed", seed)
     problem, current = define(scenario, data, free, noise, priors, rtol)
     stepper = DEFAULT_OPTIMIZER if optimizer is None else adapt(optimizer, len(problem.free))
-    points = start_points(problem.box.unit(current), count, seed)
+    points = start_points(problem.box.coordinates(current), count, seed)
     result = _searched(problem, points, stepper, budget, progress)
     while result.collapsed and not result.interrupted:
         filled = problem.with_borrowed_sigmas(result.collapsed)

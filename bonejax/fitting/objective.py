@@ -16,10 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from bonejax.analysis.ranges import Box
-from bonejax.analysis.tracing import Traced, trace
 from bonejax.fitting.predictions import Predictions
 from bonejax.fitting.problem import Problem
+from bonejax.outputs import Traced, trace
+from bonejax.ranges import Box
 
 # Noise is never estimated below this fraction of the data, which is about the solver's error.
 _QUIETEST = 1e-6

@@ -16,10 +16,10 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from bonejax.analysis.ranges import Box
-from bonejax.analysis.tracing import Traced
 from bonejax.errors import InputError
 from bonejax.fitting.objective import Point, Rows, assess
+from bonejax.outputs import Traced
+from bonejax.ranges import Box
 
 
 class Memory(NamedTuple):

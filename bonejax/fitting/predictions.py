@@ -14,10 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bonejax.analysis.ranges import with_values
 from bonejax.core.scenario import Scenario
 from bonejax.fitting.problem import READOUTS, Problem
 from bonejax.fitting.target import Target
+from bonejax.ranges import with_values
 from bonejax.solve.simulate import run_for_fit
 from bonejax.solve.steady import steady_state
 

@@ -7,11 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bonejax.analysis.ranges import Box, Range, proportions, with_values
-from bonejax.core.names import canonical
-from bonejax.core.scenario import Scenario
+from bonejax.core.scenario import Scenario, canonical
 from bonejax.errors import InputError, resolve, unknown
 from bonejax.fitting.target import Target
+from bonejax.ranges import Box, Range, proportions, with_values
 
 # What an observable's scale and offset are unless they are fitted.
 READOUTS = {"scale": 1.0, "offset": 0.0}

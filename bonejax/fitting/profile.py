@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from bonejax.core.names import declaration
+from bonejax.core.scenario import declaration
 from bonejax.fitting.objective import Objective, Point
 from bonejax.fitting.problem import Problem, uses_of
 from bonejax.fitting.search import DEFAULT_OPTIMIZER, search

@@ -10,8 +10,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from bonejax.analysis.arguments import check_level, whole
-from bonejax.errors import unknown
+from bonejax.errors import check_level, require_int, unknown
 from bonejax.fitting import goodness, samples, uncertainty
 from bonejax.fitting.objective import Objective, Point, noise_floor, objective
 from bonejax.fitting.problem import Problem
@@ -208,7 +207,7 @@ class Fit:
         if condition not in scenarios:
             raise unknown("condition", condition, scenarios)
         centre, errors = self._best.unit, self._uncertainty
-        unit = samples.draws(centre, errors, whole("n", n, 1), whole("seed", seed))
+        unit = samples.draws(centre, errors, require_int("n", n, 1), require_int("seed", seed))
         if refit:
             unit = samples.refitted(self._objective(), centre, errors, unit, seed, progress)
         return pd.DataFrame(self._problem.points(condition, self._problem.box.values(unit)))

@@ -9,11 +9,11 @@ import jax
 import numpy as np
 import optax
 
-from bonejax.analysis.sampling import unit_sample
 from bonejax.fitting.objective import Objective, Point
 from bonejax.fitting.optimizers import Optimizer, adapt
 from bonejax.fitting.step import Budget, Search, take_step, unstarted
 from bonejax.numerics.kernel.native import Interruptible
+from bonejax.ranges import unit_sample
 
 DEFAULT_OPTIMIZER = Optimizer(optax.adam(0.05))
 # A round takes this many steps of at most this many starts, those that have had the fewest.

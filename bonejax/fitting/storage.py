@@ -11,8 +11,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bonejax.analysis.outputs import Output
-from bonejax.analysis.ranges import Range
 from bonejax.errors import InputError
 from bonejax.fitting.objective import Point
 from bonejax.fitting.problem import Prior, Problem
@@ -21,10 +19,10 @@ from bonejax.fitting.summary import concerns
 from bonejax.fitting.target import Target
 from bonejax.io import files
 from bonejax.io.csv_files import write_table
+from bonejax.io.files import check_version, decode, stamp
 from bonejax.io.scenario_file import UnsavableField, parse_scenario, save_scenario, scenario_text
-from bonejax.io.text import decode
-from bonejax.io.versions import check_version, stamp
-from bonejax.solve.labels import OUTPUTS, known_name
+from bonejax.outputs import OUTPUTS, Output, known_name
+from bonejax.ranges import Range
 
 FILE = "fit.json"
 _REPORTED = (

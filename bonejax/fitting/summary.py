@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bonejax.analysis.ranges import describe_scaled, scaled_names
 from bonejax.fitting import goodness
+from bonejax.ranges import describe_scaled, scaled_names
 
 if TYPE_CHECKING:
     from bonejax.fitting.result import Fit

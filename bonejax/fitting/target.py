@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from bonejax.analysis.outputs import Output, name_of
 from bonejax.core.arrays import numbers
 from bonejax.errors import InputError
+from bonejax.outputs import Output, name_of
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

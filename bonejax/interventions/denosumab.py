@@ -7,8 +7,8 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from bonejax.core.declaration import Scalar, parameter
-from bonejax.core.terms import State, Terms, Values
+from bonejax.core.parameters import Scalar, parameter
+from bonejax.core.parts import State, Terms, Values
 from bonejax.interventions.drug import Drug
 from bonejax.models.fitted import FITTED
 from bonejax.numerics.integrator.inspection import gradual

@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from bonejax.core.arrays import is_traced, numbers
-from bonejax.core.declaration import parameter
-from bonejax.core.intervention import Intervention
+from bonejax.core.parameters import parameter
+from bonejax.core.parts import Intervention
 from bonejax.errors import InputError
 
 _MOST_DOSES = 100_000

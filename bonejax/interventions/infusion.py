@@ -5,9 +5,8 @@ from collections.abc import Sequence
 import equinox as eqx
 import jax
 
-from bonejax.core.declaration import Scalar, parameter
-from bonejax.core.intervention import Intervention
-from bonejax.core.terms import Terms, Values
+from bonejax.core.parameters import Scalar, parameter
+from bonejax.core.parts import Intervention, Terms, Values
 from bonejax.errors import unknown
 from bonejax.interventions.window import during, start_day, stop_day
 

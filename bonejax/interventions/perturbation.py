@@ -6,8 +6,8 @@ import equinox as eqx
 import jax
 from jax.typing import ArrayLike
 
-from bonejax.core.declaration import Scalar, parameter
-from bonejax.core.intervention import Intervention
+from bonejax.core.parameters import Scalar, parameter
+from bonejax.core.parts import Intervention
 from bonejax.errors import InputError
 from bonejax.interventions.window import during, start_day, stop_day
 

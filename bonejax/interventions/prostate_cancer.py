@@ -7,9 +7,8 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 
-from bonejax.core.declaration import Scalar, parameter
-from bonejax.core.intervention import Intervention
-from bonejax.core.terms import Terms, Values
+from bonejax.core.parameters import Scalar, parameter
+from bonejax.core.parts import Intervention, Terms, Values
 from bonejax.models.binding import act
 from bonejax.numerics.integrator.inspection import gradual
 

@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 
 import jax
 
-from bonejax.core.declaration import Scalar, parameter
-from bonejax.core.terms import State, Terms, Values
+from bonejax.core.parameters import Scalar, parameter
+from bonejax.core.parts import State, Terms, Values
 from bonejax.interventions.drug import Drug
 
 _PICOMOLAR = 1e3 / 4117.8  # in 1 pg/mL

@@ -9,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from bonejax.core.arrays import numbers
-from bonejax.core.declaration import Scalar, parameter
-from bonejax.core.intervention import Intervention
-from bonejax.core.terms import Terms, Values
+from bonejax.core.parameters import Scalar, parameter
+from bonejax.core.parts import Intervention, Terms, Values
 from bonejax.errors import InputError, unknown
 from bonejax.interventions.infusion import LIGANDS
 from bonejax.interventions.window import during

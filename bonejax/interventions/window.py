@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from bonejax.core.declaration import parameter
+from bonejax.core.parameters import parameter
 
 
 def start_day() -> Any:

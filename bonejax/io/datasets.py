@@ -14,9 +14,9 @@ from bonejax.core.scenario import Scenario
 from bonejax.errors import InputError, file_error
 from bonejax.io import files
 from bonejax.io.csv_files import load_csv, save_csv
+from bonejax.io.files import check_version, stamp
 from bonejax.io.scenario_file import scenario_text
 from bonejax.io.stored_names import as_given, as_stored, stored_names
-from bonejax.io.versions import check_version, stamp
 
 SUFFIXES = (".nc", ".csv", ".zarr")
 # Days are plain numbers, which xarray would turn into dates or durations by their unit.

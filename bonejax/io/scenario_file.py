@@ -12,15 +12,12 @@ import tomli_w
 
 import bonejax
 from bonejax.core.arrays import is_traced
-from bonejax.core.intervention import Intervention
-from bonejax.core.model import Model
-from bonejax.core.names import INITIAL
-from bonejax.core.part import Part
-from bonejax.core.scenario import Scenario
+from bonejax.core.assembly import given_initial_values
+from bonejax.core.parts import Intervention, Model, Part
+from bonejax.core.scenario import INITIAL, Scenario
 from bonejax.errors import InputError, unknown
 from bonejax.io import files
-from bonejax.io.text import decode
-from bonejax.io.versions import FORMAT_VERSION, check_version
+from bonejax.io.files import FORMAT_VERSION, check_version, decode
 
 _SECTIONS = ("format_version", "model", "interventions", "initial")
 _MEGABYTES = 10
@@ -53,7 +50,7 @@ def scenario_text(scenario: Scenario) -> str:
         "format_version": FORMAT_VERSION,
         "model": _table(scenario.model),
         "interventions": {name: _table(part) for name, part in scenario.interventions.items()},
-        "initial": {name: float(value) for name, value in scenario._initial.items()},
+        "initial": {name: float(value) for name, value in given_initial_values(scenario).items()},
     }
     return tomli_w.dumps({key: value for key, value in document.items() if value})
 

@@ -1,7 +1,7 @@
 """The slow signal by which pulses of PTH favour osteoblasts (Peterson and Riggs 2010)."""
 
-from bonejax.core.declaration import Scalar
-from bonejax.core.terms import State, Values
+from bonejax.core.parameters import Scalar
+from bonejax.core.parts import State, Values
 from bonejax.models.binding import act
 
 _HOURS = 24.0

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from bonejax.core.declaration import Scalar
+from bonejax.core.parameters import Scalar
 
 
 def act(x: Scalar) -> Scalar:

@@ -5,10 +5,8 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 
-from bonejax.core.declaration import Scalar, parameter
-from bonejax.core.model import Model
-from bonejax.core.part import assigned
-from bonejax.core.terms import State, Terms, Values
+from bonejax.core.parameters import Scalar, parameter
+from bonejax.core.parts import Model, State, Terms, Values, replace_unchecked
 from bonejax.models.binding import act, opg, rep
 from bonejax.models.cells import BONE, balance, cell_states
 from bonejax.numerics.integrator.inspection import gradual
@@ -112,7 +110,7 @@ class Buenzli2012(Model):
     def derive(self) -> dict[str, Any]:
         """The four rates that balance the flows at the nominal densities (16 and 17 give two)."""
         # Each flow is proportional to its rate, so take the flows at rates of one.
-        unit = assigned(self, dict.fromkeys(("P_OBp", "D_OBu", "A_OBa", "D_OCp"), 1.0))
+        unit = replace_unchecked(self, dict.fromkeys(("P_OBp", "D_OBu", "A_OBa", "D_OCp"), 1.0))
         _, flow = unit._health()
         return {
             "P_OBp": self.nu * flow["matured"] / flow["divided"],

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from bonejax.core.declaration import Scalar
-from bonejax.core.terms import State, Terms, Values
+from bonejax.core.parameters import Scalar
+from bonejax.core.parts import State, Terms, Values
 
 BONE = {
     "TGFb": ("pM", "TGF-β"),

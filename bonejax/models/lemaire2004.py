@@ -3,8 +3,8 @@
 import dataclasses
 from typing import ClassVar
 
-from bonejax.core.declaration import Scalar, parameter
-from bonejax.core.terms import Terms, Values
+from bonejax.core.parameters import Scalar, parameter
+from bonejax.core.parts import Terms, Values
 from bonejax.models.cells import BONE
 from bonejax.models.settled import SettledModel
 

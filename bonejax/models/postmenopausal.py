@@ -5,8 +5,8 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 
-from bonejax.core.declaration import Scalar, declarations, parameter
-from bonejax.core.terms import State, Terms, Values
+from bonejax.core.parameters import Scalar, declarations, parameter
+from bonejax.core.parts import State, Terms, Values
 from bonejax.models.anabolic_signal import SIGNAL_STATES, signal_rates
 from bonejax.models.binding import act
 from bonejax.models.buenzli2012 import Buenzli2012

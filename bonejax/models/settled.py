@@ -3,9 +3,8 @@
 import dataclasses
 from typing import Any, ClassVar
 
-from bonejax.core.declaration import Scalar, parameter
-from bonejax.core.model import Model
-from bonejax.core.terms import Terms, Values
+from bonejax.core.parameters import Scalar, parameter
+from bonejax.core.parts import Model, Terms, Values
 from bonejax.models.cells import BONE, balance, cell_states
 
 

@@ -4,8 +4,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from bonejax.analysis.arguments import whole
-from bonejax.errors import InputError
+from bonejax.errors import InputError, require_int
 from bonejax.plot import style
 from bonejax.plot.selection import only
 from bonejax.sensitivity.results import MEASURES, importance
@@ -37,7 +36,7 @@ def sensitivity(
             f"Choose one value of {others[0]!r} first, with result.sel({others[0]}=...)."
         )
     size, usual = importance(result).values, 7 if others else 15
-    order = np.argsort(-size, kind="stable")[: usual if top is None else whole("top", top, 1)]
+    order = np.argsort(-size, kind="stable")[: usual if top is None else require_int("top", top, 1)]
     if size.max() < 0:
         raise InputError(
             "There is nothing to draw: the output is zero or constant. See its derivative."

@@ -3,11 +3,10 @@
 from collections.abc import Iterable
 from typing import Any
 
-from bonejax.analysis.outputs import Output
 from bonejax.core.assembly import initial_values
-from bonejax.core.names import INITIAL, canonical, derived
-from bonejax.core.scenario import Scenario, as_scenario
+from bonejax.core.scenario import INITIAL, Scenario, as_scenario, canonical, derived
 from bonejax.errors import InputError
+from bonejax.outputs import Output
 from bonejax.sensitivity.results import named_like
 
 

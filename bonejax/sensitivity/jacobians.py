@@ -5,8 +5,8 @@ from typing import Any
 
 import jax
 
-from bonejax.analysis.outputs import Labels, Output, evaluate
 from bonejax.core.scenario import Scenario
+from bonejax.outputs import Labels, Output, evaluate
 
 # A reverse pass costs about as much as this many forward ones.
 _REVERSE_COST = 3

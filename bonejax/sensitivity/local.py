@@ -7,16 +7,12 @@ import jax
 import numpy as np
 import xarray as xr
 
-from bonejax.analysis.design import distinct
-from bonejax.analysis.nudging import NUDGE_FACTORS, nudged, scatter
-from bonejax.analysis.outputs import Labels, Output
-from bonejax.analysis.tracing import Traced, trace_labelled
-from bonejax.core.model import Model
-from bonejax.core.names import canonical, derived
-from bonejax.core.scenario import Scenario
+from bonejax.core.parts import Model
+from bonejax.core.scenario import Scenario, canonical, derived
 from bonejax.errors import InputError, SolveError
 from bonejax.io.datasets import destination, provenance
 from bonejax.io.files import PathLike
+from bonejax.outputs import Labels, Output, Traced, trace_labelled
 from bonejax.sensitivity.holding import Holding
 from bonejax.sensitivity.jacobians import differentiate
 from bonejax.sensitivity.noise import (
@@ -28,6 +24,8 @@ from bonejax.sensitivity.noise import (
 )
 from bonejax.sensitivity.results import PARAMETER, saved, stacked
 from bonejax.status import Status
+from bonejax.sweeps.design import distinct
+from bonejax.sweeps.nudging import NUDGE_FACTORS, nudged, scatter
 
 # An output this much smaller than its response to a parameter is zero but for rounding.
 _ZERO = 1e-10

@@ -22,12 +22,11 @@ import jax
 import numpy as np
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
-from bonejax.analysis.nudging import scatter
-from bonejax.analysis.outputs import Output, evaluate
-from bonejax.analysis.tracing import trace
 from bonejax.core.scenario import Scenario
+from bonejax.outputs import Output, evaluate, trace
 from bonejax.sensitivity.results import named_like
 from bonejax.solve.settings import TOLERANCE_FACTOR
+from bonejax.sweeps.nudging import scatter
 
 # Factors on the tolerances. The second is for a solve that fails at the first, as one may that has
 # few steps to spare.

@@ -6,8 +6,8 @@ from typing import Any
 
 import xarray as xr
 
-from bonejax.analysis.outputs import Output, name_of
 from bonejax.io.datasets import save_dataset
+from bonejax.outputs import Output, name_of
 
 PARAMETER = "parameter"
 # What each verb measures. The first of these that a result has ranks its parameters.

@@ -6,18 +6,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bonejax.analysis.arguments import check_level
-from bonejax.analysis.design import POINT, Design
-from bonejax.analysis.outputs import Output
-from bonejax.analysis.ranges import Box, scaled_names, warn_if_flattened
-from bonejax.analysis.running import Running, describe_failures, run_sweep
-from bonejax.analysis.sampling import as_points, parse_ranges
-from bonejax.errors import InputError, SolveError
+from bonejax.errors import InputError, SolveError, check_level
 from bonejax.io.datasets import destination
+from bonejax.outputs import Output
+from bonejax.ranges import Box, as_points, parse_ranges, scaled_names, warn_if_flattened
 from bonejax.sensitivity.holding import Holding
 from bonejax.sensitivity.noise import Effects, noise_in_design, with_scaled_tolerances
 from bonejax.sensitivity.results import PARAMETER, saved, stacked
 from bonejax.status import Status
+from bonejax.sweeps.design import POINT, Design
+from bonejax.sweeps.running import Running, describe_failures, run_sweep
 
 
 def as_array(sample: xr.Dataset) -> xr.DataArray:

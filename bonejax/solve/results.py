@@ -9,9 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from bonejax.core import assembly
 from bonejax.core.arrays import is_traced
-from bonejax.core.layout import Layout, Observable
-from bonejax.errors import InputError, resolve
+from bonejax.core.equations import Layout, Observable
+from bonejax.core.preparation import check_values
+from bonejax.core.scenario import Scenario
+from bonejax.errors import InputError, SolveError, resolve
 from bonejax.status import Status
 
 if TYPE_CHECKING:
@@ -86,7 +89,6 @@ class Result:
 
     def to_xarray(self) -> "xr.Dataset":
         """The observables and the status, with their units."""
-        from bonejax.solve.labels import result_dataset  # noqa: PLC0415 - xarray is slow to import
 
         return result_dataset(self)
 
@@ -148,9 +150,81 @@ class SteadyState(Result):
         return super().__getitem__(name)
 
 
+def columns_of(result: Result) -> tuple[Column, ...]:
+    """What a result holds, with units and meanings."""
+    return result._columns
+
+
+def solver_settings_of(result: Result) -> dict[str, Any]:
+    """The settings that a result was solved with, as its files record them."""
+    return dict(result._solver)
+
+
 def accumulates(name: str) -> InputError:
     """The error for asking a steady state for an accumulator."""
     return InputError(
         f"{name} adds up over a run, so it has no steady value. Ask for its rate, such as "
         "BV_rate, or use simulate."
     )
+
+
+TIME_ATTRIBUTES = {"units": "day", "long_name": "time"}
+STATUS_ATTRIBUTES = {
+    "long_name": "outcome of the solve; zero is success",
+    "flag_values": [int(status) for status in Status],
+    "flag_meanings": " ".join(status.name.lower() for status in Status),
+}
+
+
+def attributes(unit: str, meaning: str) -> dict[str, str]:
+    """A variable's attributes, under the names that the CF conventions give them."""
+    return {key: text for key, text in (("units", unit), ("long_name", meaning)) if text}
+
+
+def result_dataset(result: Result) -> "xr.Dataset":
+    """A result as a dataset. Any axes that `vmap` added are `batch`, `batch_1` and so on."""
+    import xarray as xr  # noqa: PLC0415 - slow to import
+
+    if is_traced(result.status):
+        raise InputError("A traced result has no values to label. Convert it outside jit or vmap.")
+    batch = [f"batch_{i}" if i else "batch" for i in range(result.status.ndim)]
+    dims, coords = list(batch), dict[str, Any]()
+    if isinstance(result, Run):
+        times = np.asarray(result.times)
+        first = times[(0,) * len(batch)]
+        dims += ["time"] * first.ndim
+        if np.all(times == first):
+            coords["time"] = (dims[len(batch) :], first, TIME_ATTRIBUTES)
+        else:
+            coords["day"] = (dims, times, TIME_ATTRIBUTES)
+    variables: dict[str, Any] = {
+        label: (dims, np.asarray(result[label]), attributes(observable.unit, observable.meaning))
+        for label, observable in result._columns
+    }
+    variables["status"] = (batch, np.asarray(result.status), STATUS_ATTRIBUTES)
+    return xr.Dataset(variables, coords, dict(result._solver))
+
+
+def raise_if_failed(what: str, scenario: Scenario, status: jax.Array, value: jax.Array) -> None:
+    """Raise for a failure, unless the result belongs to a JAX transformation."""
+    if is_traced(status) or is_traced(value):
+        return
+    # JAX's own wait hears Ctrl-C, and NumPy's would not.
+    code = int(np.asarray(status.block_until_ready()))
+    if not code:
+        return
+    cause = Status(code)
+    if cause is Status.INVALID_PARAMETER:
+        check_values(scenario)
+    detail = _sinks(scenario) if cause is Status.NEGATIVE_LIGAND else ""
+    raise SolveError(f"{what}: {cause.message}{detail}. This is {scenario!r}.", cause)
+
+
+def _sinks(scenario: Scenario) -> str:
+    days, y = np.array(assembly.switches(scenario)), assembly.initial_values(scenario)
+    strongest: dict[str, float] = {}
+    for day in np.unique(np.append(days[np.isfinite(days)], 0).clip(0)):
+        for name, rate in assembly.evaluate(scenario, days <= day, day, y).inputs.items():
+            strongest[name] = min(strongest.get(name, 0.0), float(rate))
+    sinks = [f"{name} is supplied at {rate:g}" for name, rate in strongest.items() if rate < 0]
+    return f" ({', '.join(sinks)})" if sinks else ""

@@ -9,21 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from bonejax.core.arrays import is_traced, numbers
-from bonejax.core.equations import traced_equations
-from bonejax.core.layout import Layout, layout
-from bonejax.core.model import Model
-from bonejax.core.names import INITIAL
-from bonejax.core.scenario import Scenario, as_scenario
+from bonejax.core.equations import Layout, layout, traced_equations
+from bonejax.core.parts import Model
+from bonejax.core.scenario import INITIAL, Scenario, as_scenario
 from bonejax.errors import InputError
 from bonejax.numerics.autodiff.failure import with_alarms
 from bonejax.numerics.autodiff.solve import Wanted, solve
 from bonejax.numerics.integrator.control import Limits
 from bonejax.numerics.kernel.native import Interruptible
-from bonejax.solve.dynamics import time_course_system, validate
-from bonejax.solve.failure import raise_if_failed
 from bonejax.solve.packing import Packing, packed
-from bonejax.solve.results import Column, Run, columns
+from bonejax.solve.results import Column, Run, columns, raise_if_failed
 from bonejax.solve.settings import RTOL, Method, check_max_step, choose_solver, settings
+from bonejax.solve.systems import time_course_system, validate
 from bonejax.status import Status, failing, first_failure
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bonejax as bj
-from bonejax.core.names import derived
+from bonejax.core.scenario import derived
 from tests.common import RICH, Bolus, Decay
 
 DOSED = bj.Scenario(Decay(), drug=Bolus(days=[0, 7], mg=[1, 2]))

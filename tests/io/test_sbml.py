@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 import bonejax as bj
-from tests.analysis.functions import Knobs
 from tests.models.peers import libsbml, run_sbml
+from tests.sweeps.functions import Knobs
 
 
 @pytest.mark.parametrize("factor", [lambda t: jnp.exp(1j * t).real, lambda t: abs(t + 0j)])

@@ -5,8 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bonejax as bj
+from bonejax.io.files import decode
 from bonejax.io.scenario_file import parse_scenario, scenario_text
-from bonejax.io.text import decode
 
 TEXT = """# Größe in µg
 [model]

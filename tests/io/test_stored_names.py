@@ -9,7 +9,7 @@ import zarr
 
 import bonejax as bj
 from bonejax.io.datasets import save_dataset
-from tests.analysis.functions import Knobs
+from tests.sweeps.functions import Knobs
 
 NAMES = [
     *("z", r"$\Delta$BV", "OBp@0:364:7", "BV/TV", "BV:TV", "BV_TV_1", "../up", 'a "b", <c>?|*'),

@@ -6,9 +6,9 @@ from SALib.analyze import morris as salib_morris
 from scipy import stats
 
 import bonejax as bj
-from bonejax.analysis.sampling import unit_sample
+from bonejax.ranges import unit_sample
 from bonejax.sensitivity.study import Study
-from tests.analysis.functions import Knobs, ishigami, mixed
+from tests.sweeps.functions import Knobs, ishigami, mixed
 
 CIRCLE = dict.fromkeys("abc", (-np.pi, np.pi))
 UNIT = dict.fromkeys("abc", (0, 1))
@@ -60,7 +60,7 @@ def test_the_estimators_are_scipys():
 def test_an_interval_is_as_wide_as_the_scatter_of_random_samples(monkeypatch):
     random = np.random.default_rng(0)
     monkeypatch.setattr(
-        "bonejax.sensitivity.variance.unit_sample", lambda _, n, p, __: random.random((n, p))
+        "bonejax.sensitivity.sobol.unit_sample", lambda _, n, p, __: random.random((n, p))
     )
     runs = xr.concat(
         [bj.sobol(ishigami, Knobs(), ranges=CIRCLE, n=1024) for _ in range(100)], "run"

@@ -5,7 +5,7 @@ import pytest
 
 import bonejax as bj
 from bonejax_cli import main
-from tests.analysis.functions import Knobs
+from tests.sweeps.functions import Knobs
 
 TURNOVER = dict.fromkeys(["k_res", "OBa_bar", "OCa_bar"], 1.5)
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import bonejax as bj
-from tests.analysis.functions import Knobs, mixed
+from tests.sweeps.functions import Knobs, mixed
 
 TUMOUR = bj.Scenario(bj.Buenzli2012(), cancer=bj.ProstateCancer())
 

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import bonejax as bj
-from tests.analysis.functions import Knobs
+from tests.sweeps.functions import Knobs
 
 DOSED = bj.Scenario(bj.Buenzli2012(), pth=bj.Teriparatide(days=[0]))
 BONE = {"A_OCa": 3, "D_OBp": 3, "k_PTH_act": 3}

@@ -2,7 +2,7 @@ import pytest
 import xarray as xr
 
 import bonejax as bj
-from tests.analysis.functions import Knobs, mixed
+from tests.sweeps.functions import Knobs, mixed
 
 SAMPLED = {"ranges": {"a": (1, 2), "c": (1, 3)}, "n": 16}
 VERBS = {

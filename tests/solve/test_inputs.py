@@ -10,7 +10,7 @@ from scipy import special
 import bonejax as bj
 from bonejax.core.equations import traced_equations
 from bonejax.numerics.integrator.inspection import Vigilance
-from bonejax.solve.dynamics import time_course_system
+from bonejax.solve.systems import time_course_system
 from tests.common import Decay
 from tests.models.peers import run_sbml
 from tests.solve import drawn_inputs as drawn

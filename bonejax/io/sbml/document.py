@@ -4,8 +4,7 @@ import re
 import xml.sax.saxutils
 from typing import Any
 
-from bonejax.errors import InputError
-from bonejax.extras import require
+from bonejax.errors import InputError, require_extra
 
 
 def sbml_id(name: str) -> str:
@@ -17,7 +16,7 @@ class Document:
     """An SBML model of parameters, rules and events."""
 
     def __init__(self) -> None:
-        self.library = library = require("libsbml", "sbml")
+        self.library = library = require_extra("libsbml", "sbml")
         self.document = library.SBMLDocument(3, 1)
         self.model = self.document.createModel()
         self.model.setId("_bonejax")

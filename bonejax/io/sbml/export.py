@@ -7,10 +7,10 @@ import numpy as np
 
 from bonejax.core import assembly
 from bonejax.core.arrays import is_traced
-from bonejax.core.layout import layout
-from bonejax.core.model import Model
-from bonejax.core.names import INITIAL, declaration, derived
-from bonejax.core.scenario import Scenario, as_scenario, prepared
+from bonejax.core.equations import layout
+from bonejax.core.parts import Model
+from bonejax.core.preparation import with_cached_steady_state
+from bonejax.core.scenario import INITIAL, Scenario, as_scenario, declaration, derived
 from bonejax.errors import InputError
 from bonejax.io.sbml.document import Document, sbml_id
 from bonejax.io.sbml.formulas import formulas
@@ -32,7 +32,7 @@ def to_sbml(scenario: Scenario | Model) -> str:
         raise InputError(
             "A traced scenario has no values to export. Export it outside jit or vmap."
         )
-    scenario, document = prepared(scenario), Document()
+    scenario, document = with_cached_steady_state(scenario), Document()
     observables, follows = layout(scenario).observables, derived(scenario)
     given = {n: np.asarray(x) for n, x in scenario.parameters.items() if n not in follows}
     flags = [

@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterator
 
 from bonejax.errors import InputError
+from bonejax.io.files import decode
 from bonejax.io.tables.sheets import (
     TITLE_ROWS,
     HeaderTest,
@@ -17,7 +18,6 @@ from bonejax.io.tables.sheets import (
     find_header,
     find_table,
 )
-from bonejax.io.text import decode
 
 
 def read_delimited(

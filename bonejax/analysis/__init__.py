@@ -1,1 +1,0 @@
-"""Verbs that take any output of a scenario, and know no biology."""

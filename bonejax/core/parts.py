@@ -1,0 +1,273 @@
+"""What a model or an intervention describes itself with: its states, and its equations' terms."""
+
+import dataclasses
+import functools
+import inspect
+import weakref
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from bonejax.core.arrays import as_leaf, is_traced, require_float64
+from bonejax.core.parameters import Declaration, Scalar, check, declarations
+from bonejax.core.settling import settled
+from bonejax.core.static import has_stand_ins, is_numeric, with_stand_ins, without_stand_ins
+from bonejax.errors import unknown
+
+Values = Mapping[str, Any]
+NOTHING: Values = MappingProxyType({})
+# The kinds of state that may be negative.
+SIGNED_KINDS = ("signed", "accumulator")
+
+
+class State(NamedTuple):
+    """A quantity that a differential equation governs.
+
+    Attributes:
+        initial: Its value on day 0.
+        unit: Such as `"pM"`.
+        meaning: A few words, for tables and files.
+        scale: Its usual size, for the solver's tolerances. By default the initial value's
+            size, or 1 if that is zero.
+        kind: A `"density"` can regrow from a tiny value, so it is solved to a relative accuracy,
+            and a steady state needs it positive. An `"amount"` may run down to zero. A `"signed"`
+            state may be negative. An `"accumulator"` may be too, feeds back into nothing but
+            accumulators, and has no steady value.
+    """
+
+    initial: ArrayLike
+    unit: str = ""
+    meaning: str = ""
+    scale: ArrayLike | None = None
+    kind: Literal["density", "amount", "signed", "accumulator"] = "density"
+
+
+class Terms(NamedTuple):
+    """What a part's equations give at one moment.
+
+    Attributes:
+        rates: Each state's time derivative, by the state's name.
+        observed: Any other quantity that users may ask for, by name.
+        inputs: From an intervention, what it adds to the model's inputs, by name.
+    """
+
+    rates: Values = NOTHING
+    observed: Values = NOTHING
+    inputs: Values = NOTHING
+
+
+class Checked:
+    """A set of living objects, by identity. A `WeakSet` would hash and compare their arrays."""
+
+    def __init__(self) -> None:
+        self._ids: set[int] = set()
+
+    def __contains__(self, item: object) -> bool:
+        return id(item) in self._ids
+
+    def add(self, item: object) -> None:
+        """Remember an object for as long as it lives."""
+        self._ids.add(id(item))
+        weakref.finalize(item, self._ids.discard, id(item))
+
+
+# The parts whose constructor has checked them. JAX rebuilds a part around any leaves at all.
+CONSTRUCTED = Checked()
+
+
+class Part(eqx.Module):
+    """A module whose fields are declared parameters, held as float64 arrays and kept in range.
+
+    Other fields may hold anything, such as a neural network. Their arrays and floats are leaves,
+    and their functions, text and other objects are static.
+    """
+
+    # The unit and the meaning of each entry in `Terms.observed`.
+    observables: ClassVar[Mapping[str, tuple[str, str]]] = {}
+
+    def __new__(cls, *_: Any, **keywords: Any) -> Self:
+        """Catch a misspelt keyword before Python does, to suggest the right one."""
+        for name in keywords:
+            if name not in (known := _keywords(cls)) and "**" not in known:
+                raise unknown("parameter", name, known, f" of {cls.__name__}")
+        return super().__new__(cls)
+
+    def __check_init__(self) -> None:
+        require_float64()
+        for name, declaration in declarations(type(self)).items():
+            object.__setattr__(self, name, _leaf(name, declaration, getattr(self, name)))
+        check(self)
+        CONSTRUCTED.add(self)
+        if not is_traceable(self):
+            vars(self).update(with_stand_ins(_undeclared_values(self)))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        # cloudpickle sends a class from a script or a notebook by making an empty one and then
+        # filling it in. By then Equinox has told JAX that it has no fields, so JAX would drop them.
+        rebuilt = jax.tree.map(lambda leaf: leaf, self)
+        if any(field.name not in vars(rebuilt) for field in dataclasses.fields(self)):
+            object.__setattr__(self, "__class__", _with_fields_registered(type(self)))
+
+    if not TYPE_CHECKING:  # or a checker would accept any attribute
+
+        def __getattribute__(self, name: str) -> Any:
+            # A method is bound to a copy without stand-ins, so that `self.mode is Mode.A` holds.
+            found = super().__getattribute__(name)
+            if isinstance(found, eqx.Module) and inspect.isfunction(getattr(type(self), name, 0)):
+                values = _undeclared_values(self)
+                if values and name not in values and has_stand_ins(values):
+                    return getattr(replace_unchecked(self, without_stand_ins(values)), name)
+            return found
+
+    def __repr__(self) -> str:
+        changed = []
+        for field in dataclasses.fields(self):
+            value = shown(getattr(self, field.name))
+            if is_traced(value) or (value != field.default) is not False:
+                text = repr(value)
+                if "\n" in text:  # a network prints every layer
+                    text = f"{type(value).__name__}(...)"
+                changed.append(f"{field.name}={text:.80}")
+        return f"{type(self).__name__}({', '.join(changed)})"
+
+    def states(self) -> dict[str, State]:
+        """The states, by name."""
+        return {}
+
+
+def shown(value: Any) -> Any:
+    """An array as Python's numbers, which print plainly, if its values are known."""
+    is_known_array = isinstance(value, jax.Array | np.ndarray) and not is_traced(value)
+    if is_known_array and not jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        return value.tolist()
+    return value
+
+
+def undeclared_fields(cls: Any) -> tuple[str, ...]:
+    """The fields of a class that are neither parameters nor marked as static."""
+    dynamic = (field.name for field in dataclasses.fields(cls) if not field.metadata.get("static"))
+    return tuple(name for name in dynamic if name not in declarations(cls))
+
+
+undeclared_fields = functools.cache(undeclared_fields)  # a decorator would hide the signature
+
+
+def _undeclared_values(part: Part) -> dict[str, Any]:
+    names = undeclared_fields(type(part))
+    return {name: vars(part)[name] for name in names if name in vars(part)}
+
+
+def is_traceable(part: Part) -> bool:
+    """Whether every leaf is a number or an array."""
+    return all(map(is_numeric, jax.tree.leaves(_undeclared_values(part))))
+
+
+def with_static_fields(part: Part) -> Any:
+    """A copy whose only leaves are its parameters, and the arrays and floats in other fields."""
+    return replace_unchecked(part, with_stand_ins(_undeclared_values(part)))
+
+
+@functools.cache
+def _with_fields_registered(cls: Any) -> Any:
+    """A subclass that adds nothing. Equinox registers it with all the fields that it inherits."""
+    return type(cls)(cls.__name__, (cls,), {"__module__": cls.__module__})
+
+
+@functools.cache
+def _keywords(cls: type[Part]) -> list[str]:
+    arguments = list(inspect.signature(cls.__init__).parameters.values())[1:]
+    return ["**" if a.kind is a.VAR_KEYWORD else a.name for a in arguments]
+
+
+def _leaf(name: str, declaration: Declaration, value: Any) -> jax.Array | None:
+    if value is None and declaration.derived:
+        return None
+    return as_leaf(name, value, declaration.many)
+
+
+def replace_unchecked(module: Any, values: Values) -> Any:
+    """A copy of a module with some fields set. Nothing is converted or checked."""
+    copy = object.__new__(type(module))
+    vars(copy).update(vars(module), **values)
+    return copy
+
+
+class Model(Part):
+    """A set of equations, with its parameters as fields.
+
+    A subclass declares its fields with `parameter`, and gives `states` and `equations`.
+
+    Attributes:
+        inputs: What interventions may add to. Each is zero in health. An input that shares its
+            name with an observable is that ligand's outside supply, and a solve fails if a
+            negative supply drives the ligand below zero.
+        observables: The unit and the meaning of each observed quantity, by name.
+    """
+
+    inputs: ClassVar[tuple[str, ...]] = ()
+
+    def equations(self, t: Scalar, y: Values, u: Values) -> Terms:
+        """The rates and observables on day `t`, for states `y` and inputs `u`, both by name."""
+        raise NotImplementedError(f"{type(self).__name__} must define equations(self, t, y, u).")
+
+    def derive(self) -> dict[str, Any]:
+        """The formulas for the parameters whose default is `None`."""
+        return {}
+
+    def settle(self, guess: Mapping[str, float]) -> dict[str, jax.Array]:
+        """The stable state that the named states relax to from `guess`, with no intervention.
+
+        It is for `derive`, in a model that starts at a steady state with no formula. Their rates
+        may not depend on a derived parameter or on another state. It is NaN if there is none.
+        """
+        derived = [name for name, each in declarations(type(self)).items() if each.derived]
+        blank = replace_unchecked(with_static_fields(self), dict.fromkeys(derived, jnp.ones(())))
+        return dict(zip(guess, settled(blank, tuple(guess.items())), strict=True))
+
+
+def with_derived_rates(model: Model) -> Model:
+    """The model with a value for each derived parameter."""
+    missing = [name for name in declarations(type(model)) if getattr(model, name) is None]
+    if not missing:
+        return model
+    formulas = model.derive()
+    return replace_unchecked(model, {name: jnp.asarray(formulas[name], float) for name in missing})
+
+
+class Intervention(Part):
+    """Something that adds to a model's inputs, with its parameters as fields.
+
+    A subclass declares its fields with `parameter`, and gives whichever methods it needs.
+    Its equations may vary in time in any way, but are solved quickest if each sudden change is
+    one of the switches that it declares.
+
+    Attributes:
+        observables: The unit and the meaning of each observed quantity, by name.
+    """
+
+    def switches(self) -> Sequence[ArrayLike]:
+        """The days on which the equations change."""
+        return ()
+
+    def doses(self) -> dict[str, tuple[jax.Array, jax.Array]]:
+        """For each state that jumps, the days on which it does and the amounts added."""
+        return {}
+
+    def equations(self, t: Scalar, y: Values, passed: Sequence[jax.Array]) -> Terms:
+        """The inputs, rates and observables on day `t`, for this intervention's own states `y`.
+
+        `passed` has a flag for each switch. Use it rather than comparing `t` with a switch's
+        day, because the solver also looks a little beyond the end of a step.
+        """
+        return Terms()
+
+    def changes(self, passed: Sequence[jax.Array]) -> dict[str, tuple[ArrayLike, ArrayLike]]:
+        """For each parameter of the scenario that this alters, a factor and then an offset."""
+        return {}
