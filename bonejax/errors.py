@@ -4,11 +4,16 @@ import difflib
 import importlib
 import numbers
 import os
+import typing
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from types import ModuleType
 
 from bonejax.status import Status
+
+# A name is suggested if it is this alike, which is `difflib`'s own cutoff for a close match.
+_CLOSE_MATCH = 0.6
+_LARGEST_INT64 = 2**63 - 1
 
 
 class InputError(ValueError):
@@ -37,6 +42,10 @@ class TooLarge(InputError, MemoryError):
     """Work that is refused because it would not fit in memory."""
 
 
+class MissingExtra(InputError, ImportError):
+    """An optional dependency that is not installed."""
+
+
 class FileError(InputError, OSError):
     """A file that cannot be read or written. `errno` is the system's, as `ENOSPC` for a full disk.
 
@@ -46,7 +55,7 @@ class FileError(InputError, OSError):
     def __str__(self) -> str:
         return self.args[0]
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         # OSError pickles its errno only as one of its arguments, and here the message is alone.
         details = {"errno": self.errno, "strerror": self.strerror, "filename": self.filename}
         return type(self), self.args, vars(self) | details
@@ -126,7 +135,7 @@ def unknown(kind: str, name: object, known: Iterable[str], where: str = "") -> U
         return max(difflib.SequenceMatcher(None, text, form).ratio() for form in forms)
 
     nearest = max(names, key=likeness, default=None)
-    if nearest is not None and likeness(nearest) >= 0.6:
+    if nearest is not None and likeness(nearest) >= _CLOSE_MATCH:
         remedy = f"Did you mean {nearest!r}?"
     else:
         remedy = f"Choose from: {', '.join(names)}." if names else "There are none."
@@ -146,7 +155,7 @@ def resolve(name: str, known: Iterable[str], kind: str = "observable") -> str:
     return matches[0]
 
 
-def expect(value: Any, kind: type, need: str) -> None:
+def expect(value: object, kind: type, need: str) -> None:
     """Refuse a value of another type. `need` is a sentence that says what is wanted."""
     if not isinstance(value, kind):
         if isinstance(value, type) and issubclass(value, kind):
@@ -154,11 +163,7 @@ def expect(value: Any, kind: type, need: str) -> None:
         raise InputError(f"{need}, not {value!r:.80}.")
 
 
-class MissingExtra(InputError, ImportError):
-    """An optional dependency that is not installed."""
-
-
-def require_extra(module: str, extra: str) -> Any:
+def require_extra(module: str, extra: str) -> ModuleType:
     """A module, or an error with the command that installs it."""
     try:
         return importlib.import_module(module)
@@ -169,18 +174,17 @@ def require_extra(module: str, extra: str) -> Any:
         ) from error
 
 
-def require_int(name: str, value: Any, least: int = 0, most: int = 2**63 - 1) -> int:
-    """A whole number within limits."""
-    real: Any = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (real and least <= value <= most and value % 1 == 0):
-        need = f"of at least {least}" if most == 2**63 - 1 else f"from {least} to {most:,}"
-        raise InputError(
-            f"{name} = {value!r:.40} is not allowed: it must be a whole number {need}."
-        )
-    return int(value)
+def require_int(name: str, value: object, least: int = 0, most: int = _LARGEST_INT64) -> int:
+    """A whole number within limits, which may be written as a float, such as 1e6."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        number = typing.cast(float, value)  # checkers cannot compare the abstract type
+        if least <= number <= most and number % 1 == 0:
+            return int(number)
+    need = f"of at least {least}" if most == _LARGEST_INT64 else f"from {least} to {most:,}"
+    raise InputError(f"{name} = {value!r:.40} is not allowed: it must be a whole number {need}.")
 
 
-def check_level(level: Any) -> None:
+def check_level(level: object) -> None:
     """Refuse a confidence level that is not a probability."""
     if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
         raise InputError(

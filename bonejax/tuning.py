@@ -9,6 +9,9 @@ import platformdirs
 from bonejax.errors import make_writable_folder
 from bonejax.numerics.kernel import cache as kernel_cache
 
+# By default JAX keeps only what took this many seconds to compile. Ours are many and quicker.
+_JAX_SHORTEST_CACHED = 1
+
 
 def tune(cache: str | os.PathLike[str] | bool = True) -> None:
     """Keep compiled code between runs: bonejax's kernels, and what XLA compiles around them.
@@ -38,7 +41,8 @@ def tune(cache: str | os.PathLike[str] | bool = True) -> None:
         kernel_cache.remove_damaged_xla_entries(private)
         jax.config.update("jax_compilation_cache_dir", str(private))
         shortest = "jax_persistent_cache_min_compile_time_secs"
-        if shortest.upper() not in os.environ and jax.config.values[shortest] == 1:
+        is_default = jax.config.values[shortest] == _JAX_SHORTEST_CACHED
+        if is_default and shortest.upper() not in os.environ:
             jax.config.update(shortest, 0.0)
 
 

@@ -1,46 +1,63 @@
-"""A scenario's equations, traced. Users' code runs here once, and solvers call what it left."""
+"""A scenario's equations, traced: run once on placeholders, and kept as a list of operations.
+
+Users' code runs here once for each structure, which is a scenario without its numbers: its classes,
+its names, and which parameters follow their formulas. The solvers call the program that it left,
+and never the model itself. The same program gives the scenario's `Layout`: its states and
+observables.
+"""
 
 import dataclasses
 import functools
-import weakref
-from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.extend.backend import register_backend_cache
+from jax.tree_util import PyTreeDef
 
-from bonejax.core import assembly as assembled
-from bonejax.core.arrays import is_traced, tracing
-from bonejax.core.assembly import Assembly, check_changes, check_terms, parts, qualified
+from bonejax.core import assembly
+from bonejax.core.arrays import ByIdentity, is_traced, tracing
+from bonejax.core.assembly import Assembly, owner_of, parts, qualified, with_parts
 from bonejax.core.lookalikes import require_one_scenario
-from bonejax.core.parameters import in_range
+from bonejax.core.parameters import Scalar, in_range
 from bonejax.core.parts import (
     SIGNED_KINDS,
     State,
     Terms,
+    Values,
     is_traceable,
-    replace_unchecked,
     undeclared_fields,
-    with_derived_rates,
     with_static_fields,
 )
 from bonejax.core.static import is_python_integer
 from bonejax.errors import InputError
+from bonejax.numerics.integrator.system import Scalars
 from bonejax.numerics.kernel.primitive import NAME as KERNEL_CALL
 from bonejax.numerics.kernel.program import Program
 from bonejax.numerics.trees import every
 from bonejax.status import Status, failing, first_failure
 
+_Assembly = TypeVar("_Assembly", bound=Assembly)
+_LeafTypes = tuple[jax.ShapeDtypeStruct, ...]
 
-class Results(NamedTuple):
-    """What the equations give. Each list is in the order of the states, or of the observed."""
+NUMBER = jax.ShapeDtypeStruct((), jnp.float64)
+FLAG = jax.ShapeDtypeStruct((), bool)
 
-    initial: list[jax.Array]
-    healthy: list[Any]  # the parts' own initial values, whatever the scenario sets
-    scales: list[Any]
-    rates: list[jax.Array]
-    observed: list[jax.Array]
+
+class Quantities(NamedTuple):
+    """What the equations give. Each list is in the order of the states, or of the observed.
+
+    Attributes:
+        healthy: The parts' own initial values, whatever the scenario sets.
+        fault: A status, for what can go wrong only during a run.
+    """
+
+    initial: list[Scalar]
+    healthy: list[Scalar]
+    scales: list[Scalar]
+    rates: list[Scalar]
+    observed: list[Scalar]
     fault: jax.Array
 
 
@@ -50,12 +67,13 @@ class TracedEquations:
 
     Attributes:
         program: From `parameters`, a flag for each switch, the time, the states and any extra
-            inputs, the `Results`.
+            inputs, the `Quantities`.
         reads: The positions of the scenario's leaves that the program takes. A schedule of doses is
             not among them, so scenarios that differ only in that have the same equations.
         closed_over: Traced values that users' code took from outside the scenario.
         states: Each state's unit, meaning and kind, without its numbers.
         observed: The names of the other quantities.
+        switches: How many there are.
     """
 
     program: Program
@@ -65,32 +83,45 @@ class TracedEquations:
     observed: tuple[str, ...]
     switches: int
 
-    def parameters(self, assembly: Assembly) -> list[jax.Array]:
+    @property
+    def parameter_count(self) -> int:
+        """How many arrays the program's first argument holds."""
+        return len(self.reads) + len(self.closed_over)
+
+    def parameters(self, scenario: Assembly) -> list[jax.Array]:
         """The program's first argument, for one scenario."""
-        leaves = jax.tree.leaves(assembly)
+        leaves = jax.tree.leaves(scenario)
         return [*(leaves[i] for i in self.reads), *self.closed_over]
 
     def parameter_types(self) -> list[jax.ShapeDtypeStruct]:
         """The shape and type of each of those."""
-        avals = [self.program.avals[i] for i in self.program.inputs[: self._parameter_count]]
-        return [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals]
+        return self.program.input_types()[: self.parameter_count]
+
+    def unread(self, scenario: Assembly) -> list[jax.Array]:
+        """The scenario's other leaves."""
+        return [leaf for i, leaf in enumerate(jax.tree.leaves(scenario)) if i not in self.reads]
 
     def rates_read_time(self) -> bool:
         """Whether any rate depends on the time itself."""
-        time = self._parameter_count + self.switches
-        return any(time in read for read in self.program.dependencies().rates)
+        time = self.parameter_count + self.switches
+        return any(time in inputs for inputs in self.program.dependencies().rates)
 
-    @property
-    def _parameter_count(self) -> int:
-        return len(self.reads) + len(self.closed_over)
-
-    def unread(self, assembly: Assembly) -> list[jax.Array]:
-        """The scenario's other leaves."""
-        return [leaf for i, leaf in enumerate(jax.tree.leaves(assembly)) if i not in self.reads]
+    def is_same_as(self, other: "TracedEquations") -> bool:
+        """Whether either could stand for the other."""
+        return (
+            not (self.closed_over or other.closed_over)
+            and self.reads == other.reads
+            and list(self.states.items()) == list(other.states.items())  # in the same order too
+            and self.observed == other.observed
+            and self.switches == other.switches
+            and self.program.fingerprint() == other.program.fingerprint()
+        )
 
 
 @functools.cache
-def _already_traced(structure: Any, extra: tuple[str, ...]) -> dict[Any, TracedEquations]:
+def _already_traced(
+    structure: PyTreeDef, extra: tuple[str, ...]
+) -> dict[_LeafTypes, TracedEquations]:
     """The equations of one structure with some extra inputs, by the types of the leaves."""
     return {}
 
@@ -99,137 +130,149 @@ def _already_traced(structure: Any, extra: tuple[str, ...]) -> dict[Any, TracedE
 register_backend_cache(_already_traced, "bonejax's traced equations")
 
 
-def traced_equations(assembly: Assembly, extra: Sequence[str] = ()) -> TracedEquations:
+def traced_equations(scenario: Assembly, extra: Sequence[str] = ()) -> TracedEquations:
     """A scenario's equations, with some more inputs as arguments. Raises if they are unsound."""
-    leaves, structure = jax.tree.flatten(assembly)
-    types = tuple(jax.ShapeDtypeStruct(jnp.shape(x), jnp.result_type(x)) for x in leaves)
+    structure, types = _structure_and_types(scenario)
     known = _already_traced(structure, tuple(extra))
     if types not in known:
         with tracing("A model or an intervention"):
             new = _trace(jax.tree.unflatten(structure, types), extra)
         # Another number of doses usually leaves the equations as they were, and so their kernels.
-        known[types] = next((old for old in known.values() if _are_same(old, new)), new)
+        known[types] = next((old for old in known.values() if old.is_same_as(new)), new)
     return known[types]
 
 
-def _are_same(old: TracedEquations, new: TracedEquations) -> bool:
-    if old.closed_over or new.closed_over:
-        return False
-    labels = [(x.reads, list(x.states.items()), x.observed, x.switches) for x in (old, new)]
-    return labels[0] == labels[1] and old.program.fingerprint() == new.program.fingerprint()
+def _structure_and_types(scenario: Assembly) -> tuple[PyTreeDef, _LeafTypes]:
+    leaves, structure = jax.tree.flatten(scenario)
+    types = (jax.ShapeDtypeStruct(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in leaves)
+    return structure, tuple(types)
 
 
-def _trace(types: Assembly, extra: Sequence[str]) -> TracedEquations:
-    number, flag = jax.ShapeDtypeStruct((), float), jax.ShapeDtypeStruct((), bool)
-    labels: dict[str, Any] = {}
+def _trace(template: Assembly, extra: Sequence[str]) -> TracedEquations:
+    """Trace a scenario whose leaves are only their shapes and types."""
+    state_count, switch_count = _count_states_and_switches(template)
+    # A traced function can return only arrays, so it leaves the names here.
+    described_states: dict[str, State] = {}
+    observed_names: list[str] = []
 
-    def counts(assembly: Assembly) -> None:
-        parts = assembled.parts(assembly, derive=True)
-        labels["count"] = sum(len(part.states()) for part in parts.values())
-        labels["switches"] = len(assembled.switches(assembly))
-
-    def evaluate(assembly: Assembly, passed: Any, t: Any, values: Any, supplied: Any) -> Results:
-        assembly = replace_unchecked(assembly, {"model": with_derived_rates(assembly.model)})
-        states = assembled.states(assembly)
+    def evaluate(
+        scenario: Assembly, passed: Scalars, t: jax.Array, values: Scalars, supplied: Scalars
+    ) -> Quantities:
+        scenario = assembly.with_derived_model(scenario)
+        states = assembly.states(scenario)
         y = dict(zip(states, values, strict=True))
-        terms = assembled.evaluate(assembly, passed, t, y, dict(zip(extra, supplied, strict=True)))
-        check_terms(states, terms, [dose.state for dose in assembled.doses(assembly)])
-        check_changes(assembly, passed, y)
-        labels["states"] = {n: s._replace(initial=0.0, scale=None) for n, s in states.items()}
-        labels["observed"] = tuple(terms.observed)
-        return Results(
-            initial=[assembly._initial.get(name, state.initial) for name, state in states.items()],
+        terms = assembly.evaluate(scenario, passed, t, y, dict(zip(extra, supplied, strict=True)))
+        assembly.check_terms(states, terms, [dose.state for dose in assembly.doses(scenario)])
+        assembly.check_changes(scenario, passed, y)
+
+        for name, state in states.items():
+            described_states[name] = state._replace(initial=0.0, scale=None)
+        observed_names[:] = terms.observed
+        given = assembly.given_initial_values(scenario)
+        return Quantities(
+            initial=[given.get(name, state.initial) for name, state in states.items()],
             healthy=[state.initial for state in states.values()],
             scales=[state.scale for state in states.values()],
             rates=[terms.rates[name] for name in states],
             observed=list(terms.observed.values()),
-            fault=_fault(assembly, passed, terms._replace(observed={**y, **terms.observed})),
+            fault=_fault(scenario, passed, y, terms),
         )
 
-    jax.eval_shape(counts, types)
-    examples = (
-        [flag] * labels["switches"],
-        number,
-        [number] * labels["count"],
-        [number] * len(extra),
+    flags = [FLAG] * switch_count
+    program = Program(
+        evaluate, template, flags, NUMBER, [NUMBER] * state_count, [NUMBER] * len(extra)
     )
-    program = Program(evaluate, types, *examples)
 
-    count, used = len(jax.tree.leaves(types)), program.used()
-    reads = tuple(i for i in range(count) if program.inputs[i] in used)
+    # Of the scenario's leaves, keep as inputs only those that are read.
+    leaf_count = len(jax.tree.leaves(template))
+    used = program.used()
+    reads = tuple(i for i in range(leaf_count) if program.inputs[i] in used)
     closed_over = program.traced_constants()
-    inputs = [*(program.inputs[i] for i in reads), *closed_over, *program.inputs[count:]]
+    inputs = [*(program.inputs[i] for i in reads), *closed_over, *program.inputs[leaf_count:]]
     return TracedEquations(
-        program.with_inputs(inputs),
-        reads,
-        tuple(closed_over.values()),
-        labels["states"],
-        labels["observed"],
-        labels["switches"],
+        program=program.with_inputs(inputs),
+        reads=reads,
+        closed_over=tuple(closed_over.values()),
+        states=described_states,
+        observed=tuple(observed_names),
+        switches=switch_count,
     )
 
 
-def _fault(assembly: Assembly, passed: Any, terms: Terms) -> jax.Array:
+def _count_states_and_switches(template: Assembly) -> tuple[int, int]:
+    """How many arguments the equations take. Only running the parts' methods can tell."""
+
+    def one_for_each(scenario: Assembly) -> tuple[list[None], list[None]]:
+        derived = parts(assembly.with_derived_model(scenario)).values()
+        states = [None for part in derived for _ in part.states()]
+        return states, [None for _ in assembly.switches(scenario)]
+
+    states, switches = jax.eval_shape(one_for_each, template)
+    return len(states), len(switches)
+
+
+def _fault(scenario: Assembly, passed: Scalars, y: Values, terms: Terms) -> jax.Array:
     """A parameter that is perturbed out of its range, or a ligand that a sink drives below zero."""
-    parts, changed = assembled.perturbed(assembly, passed)
-    allowed = every(in_range(parts[owner], fields) for owner, fields in changed.items())
-    supplies = [(x, terms.observed[n]) for n, x in terms.inputs.items() if n in terms.observed]
-    drained = ~every(~((supply < 0) & (ligand < 0)) for supply, ligand in supplies)
+    current, changed = assembly.perturbed(scenario, passed)
+    is_allowed = every(in_range(parts(current)[owner], fields) for owner, fields in changed.items())
+    # An input is a ligand's supply if the model has a quantity of the same name.
+    levels = {**y, **terms.observed}
+    is_drained = ~every(
+        ~((supply < 0) & (levels[name] < 0))
+        for name, supply in terms.inputs.items()
+        if name in levels
+    )
     return first_failure(
-        failing(~allowed, Status.INVALID_PARAMETER), failing(drained, Status.NEGATIVE_LIGAND)
+        failing(~is_allowed, Status.INVALID_PARAMETER), failing(is_drained, Status.NEGATIVE_LIGAND)
     )
 
 
-# The structures, with their leaves' types, whose equations have failed to trace.
-_UNTRACEABLE: set[Any] = set()
-
-
-def traceable(assembly: Assembly) -> Any:
+def traceable(scenario: _Assembly) -> _Assembly:
     """The scenario with each leaf static that its equations cannot take as a traced number.
 
     A part sees to its functions and text as it is built, but `eqx.tree_at` can put in new ones.
     Integers and flags become static if the equations count or branch on one. If they only compute
     with them, they stay leaves, so that another value does not compile again.
     """
-    given = parts(assembly).values()
-    if not any(undeclared_fields(type(part)) for part in given):
-        return assembly
-    if not all(map(is_traceable, given)):
-        held = [part if is_traceable(part) else with_static_fields(part) for part in given]
-        assembly = _with_parts(assembly, held)
-    if any(map(is_python_integer, jax.tree.leaves(assembly))) and not _can_be_traced(assembly):
-        return _with_parts(assembly, map(with_static_fields, given))
-    return assembly
+    given = parts(scenario)
+    if not any(undeclared_fields(type(part)) for part in given.values()):
+        return scenario
+    mended = {name: with_static_fields(x) for name, x in given.items() if not is_traceable(x)}
+    if mended:
+        scenario = with_parts(scenario, mended)
+    if any(map(is_python_integer, jax.tree.leaves(scenario))) and not _can_be_traced(scenario):
+        return with_parts(scenario, {name: with_static_fields(x) for name, x in given.items()})
+    return scenario
 
 
-def widened(assembly: Assembly) -> Any:
+def widened(scenario: _Assembly) -> _Assembly:
     """The scenario with float64 for each narrower float that may be differentiated.
 
     The solvers sum derivatives over many steps, in float64. JAX rounds the result back to the
     leaf's own type. Equations that insist on that type, as a convolution does, keep it.
     """
-    if not any(map(_is_narrow_tracer, jax.tree.leaves(assembly))):
-        return assembly
-    wide = jax.tree.map(lambda x: x.astype(jnp.float64) if _is_narrow_tracer(x) else x, assembly)
-    return wide if _can_be_traced(wide) else assembly
+    if not any(map(_is_narrow_tracer, jax.tree.leaves(scenario))):
+        return scenario
+    wide = jax.tree.map(lambda x: x.astype(jnp.float64) if _is_narrow_tracer(x) else x, scenario)
+    return wide if _can_be_traced(wide) else scenario
 
 
-def _is_narrow_tracer(leaf: Any) -> bool:
-    return is_traced(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating) and leaf.dtype.itemsize < 8
+def _is_narrow_tracer(leaf: jax.Array) -> bool:
+    if not is_traced(leaf) or not jnp.issubdtype(leaf.dtype, jnp.floating):
+        return False
+    return leaf.dtype.itemsize < NUMBER.dtype.itemsize
 
 
-def _with_parts(assembly: Assembly, new: Iterable[Any]) -> Assembly:
-    model, *interventions = new
-    return replace_unchecked(assembly, {"model": model, "_interventions": tuple(interventions)})
+# Tracing that fails is as slow as tracing that works, so failures are remembered too.
+_UNTRACEABLE: set[tuple[PyTreeDef, _LeafTypes]] = set()
 
 
-def _can_be_traced(assembly: Assembly) -> bool:
-    leaves, structure = jax.tree.flatten(assembly)
-    key = structure, tuple((jnp.shape(leaf), jnp.result_type(leaf)) for leaf in leaves)
+def _can_be_traced(scenario: Assembly) -> bool:
+    key = _structure_and_types(scenario)
     if key in _UNTRACEABLE:
         return False
     try:
-        traced_equations(assembly)
+        traced_equations(scenario)
     except Exception:
         # Users' code can reject a leaf's type in any way. A fault of another kind is not lost:
         # it is raised when the scenario's other form is traced.
@@ -249,60 +292,80 @@ class Observable(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Layout:
-    """A scenario's states with their kinds, and its observables, both by name."""
+    """What follows from a scenario's structure alone.
+
+    Attributes:
+        kinds: Each state's kind, by name.
+        observables: The states and the other quantities, by name, each part's together.
+        settles: Whether deriving the model's parameters takes a solve, by `Model.settle`.
+    """
 
     kinds: dict[str, str]
     observables: dict[str, Observable]
-    settles: bool  # whether deriving the model's parameters takes a solve
+    settles: bool
 
     def signed(self, state: str) -> bool:
         """Whether a state may be negative."""
         return self.kinds[state] in SIGNED_KINDS
 
 
-_LAYOUTS: dict[Any, Layout] = {}
+_LAYOUT_OF_STRUCTURE: dict[PyTreeDef, Layout] = {}
 # Finding a structure takes a tenth of a whole solve, so a living scenario is known by its id.
-_BY_IDENTITY: dict[int, Layout] = {}
+_LAYOUT_OF_SCENARIO = ByIdentity[Layout]()
 
 
-def layout(assembly: Assembly) -> Layout:
+def layout(scenario: Assembly) -> Layout:
     """The layout, traced once for each structure. Raises if the parts do not fit together."""
-    if (known := _BY_IDENTITY.get(id(assembly))) is not None:
+    known = _LAYOUT_OF_SCENARIO.get(id(scenario))
+    if known is not None:
         return known
-    usable = traceable(assembly)
+    usable = traceable(scenario)
     structure = jax.tree.structure(usable)
-    if (known := _LAYOUTS.get(structure)) is None:
+    known = _LAYOUT_OF_STRUCTURE.get(structure)
+    if known is None:
         require_one_scenario(usable)
-        known = _LAYOUTS[structure] = _read_layout(usable)
-    _BY_IDENTITY[id(assembly)] = known
-    weakref.finalize(assembly, _BY_IDENTITY.pop, id(assembly), None)
+        known = _read_layout(usable)
+        _LAYOUT_OF_STRUCTURE[structure] = known
+    _LAYOUT_OF_SCENARIO.remember(scenario, known)
     return known
 
 
-def _read_layout(assembly: Assembly) -> Layout:
-    equations = traced_equations(assembly)
-    states, reads = equations.states, equations.program.dependencies()
-    # The states are the last of the program's inputs.
-    first = len(equations.program.inputs) - len(states)
+def _read_layout(scenario: Assembly) -> Layout:
+    equations = traced_equations(scenario)
+    states = equations.states
+    # For each result, the positions of the program's inputs that it depends on.
+    inputs_of = equations.program.dependencies()
+    first_state = len(equations.program.inputs) - len(states)
     accumulators = {
         position: name
-        for position, (name, state) in enumerate(states.items(), start=first)
+        for position, (name, state) in enumerate(states.items(), start=first_state)
         if state.kind == "accumulator"
     }
+
     observables = {}
-    for (name, state), read in zip(states.items(), reads.rates, strict=True):
-        observables[name] = Observable(name, state.unit, state.meaning, state.kind == "accumulator")
-        if (fed_back := read.intersection(accumulators)) and state.kind != "accumulator":
+    for (name, state), inputs in zip(states.items(), inputs_of.rates, strict=True):
+        accumulates = state.kind == "accumulator"
+        fed_back = inputs.intersection(accumulators)
+        if fed_back and not accumulates:
             raise InputError(
                 f"The rate of {name} depends on {accumulators[min(fed_back)]}, but an "
                 "accumulator may not feed back. Declare that state with another kind."
             )
-    owners = parts(assembly)
-    notes = {qualified(o, n): note for o, p in owners.items() for n, note in p.observables.items()}
-    for name, read in zip(equations.observed, reads.observed, strict=True):
-        unit, meaning = notes.get(name, ("", ""))
-        observables[name] = Observable(name, unit, meaning, not read.isdisjoint(accumulators))
-    by_owner = sorted(observables, key=lambda name: list(owners).index(name.rpartition(".")[0]))
-    settles = any(operation.name == KERNEL_CALL for operation in equations.program.operations)
-    kinds: dict[str, str] = {name: state.kind for name, state in states.items()}
-    return Layout(kinds, {name: observables[name] for name in by_owner}, settles)
+        observables[name] = Observable(name, state.unit, state.meaning, accumulates)
+
+    descriptions = {
+        qualified(owner, name): description
+        for owner, part in parts(scenario).items()
+        for name, description in part.observables.items()
+    }
+    for name, inputs in zip(equations.observed, inputs_of.observed, strict=True):
+        unit, meaning = descriptions.get(name, ("", ""))
+        observables[name] = Observable(name, unit, meaning, not inputs.isdisjoint(accumulators))
+
+    owners = list(parts(scenario))
+    by_owner = sorted(observables, key=lambda name: owners.index(owner_of(name)))
+    return Layout(
+        kinds={name: state.kind for name, state in states.items()},
+        observables={name: observables[name] for name in by_owner},
+        settles=any(operation.name == KERNEL_CALL for operation in equations.program.operations),
+    )

@@ -1,4 +1,11 @@
-"""A parameter's one declaration: its default, unit, meaning and allowed range."""
+"""Parameters: declaring one, and checking a value against its declaration.
+
+A parameter's default, unit, meaning and allowed range are written once, in its model's class.
+Errors, files, tables and the reference all read them from there.
+
+The same rules are checked in two ways. `check` raises, for a value that is known. `in_range` gives
+an array, for a value that is traced.
+"""
 
 import dataclasses
 import functools
@@ -25,18 +32,25 @@ Bound = float | str | None
 
 
 class Rule(NamedTuple):
-    """A comparison with a number, or with another parameter of the same part."""
+    """A comparison with a number, or with another parameter of the same part.
+
+    Attributes:
+        words: Such as "at least", for messages.
+        holds: From a value and the bound's value, whether the rule is kept. It takes arrays of
+            NumPy or of JAX, and gives the same kind.
+        bound: A number, or the other parameter's name.
+    """
 
     words: str
-    holds: Callable[[Any, Any], Any]
+    holds: Callable[[Scalar, Scalar], Scalar]
     bound: float | str
 
 
 @dataclasses.dataclass(frozen=True)
 class Declaration:
-    """All that is known of a parameter apart from its value."""
+    """All that is known of a parameter apart from its value. `parameter` explains the fields."""
 
-    default: Any
+    default: Scalar
     unit: str
     meaning: str
     rules: tuple[Rule, ...] = ()
@@ -52,11 +66,11 @@ class Declaration:
     @property
     def allowed(self) -> str:
         """The allowed range, in words."""
-        words = [
-            f"{r.words} {r.bound if isinstance(r.bound, str) else f'{r.bound:g}'}"
-            for r in self.rules
-        ]
-        return " and ".join(words) or "any"
+        phrases = []
+        for rule in self.rules:
+            bound = rule.bound if isinstance(rule.bound, str) else f"{rule.bound:g}"
+            phrases.append(f"{rule.words} {bound}")
+        return " and ".join(phrases) or "any"
 
 
 def parameter(
@@ -88,79 +102,123 @@ def parameter(
     >>> class Decay(bj.Model):
     ...     rate: bj.Scalar = bj.parameter(0.1, "1/day", "rate of loss", above=0)
     """
-    rules = (
+    limits = (
         ("above", operator.gt, above),
         ("at least", operator.ge, at_least),
         ("below", operator.lt, below),
         ("at most", operator.le, at_most),
     )
-    given = tuple(Rule(words, holds, bound) for words, holds, bound in rules if bound is not None)
-    declaration = Declaration(default, unit, meaning, given, infinite, many, ascending)
-    optional = {} if default is ... else {"default": default}
-    return eqx.field(metadata={"declaration": declaration}, **optional)
+    rules = tuple(Rule(words, holds, bound) for words, holds, bound in limits if bound is not None)
+    metadata = {
+        "declaration": Declaration(default, unit, meaning, rules, infinite, many, ascending)
+    }
+    if default is ...:
+        return eqx.field(metadata=metadata)
+    return eqx.field(metadata=metadata, default=default)
 
 
-def declarations(cls: Any) -> dict[str, Declaration]:
+def declarations(cls: type[eqx.Module]) -> dict[str, Declaration]:
     """A class's parameters, by name."""
-    fields = dataclasses.fields(cls)
-    return {f.name: f.metadata["declaration"] for f in fields if "declaration" in f.metadata}
+    return {
+        field.name: field.metadata["declaration"]
+        for field in dataclasses.fields(cls)
+        if "declaration" in field.metadata
+    }
 
 
 declarations = functools.cache(declarations)  # as a decorator, it would hide the signature
 
 
-_FINITE = Rule("finite", lambda x, _: abs(x) < np.inf, 0)
-_A_NUMBER = Rule("a number or positive infinity", lambda x, _: x > -np.inf, 0)
-_SPOILT_INFINITY = (
-    "Arithmetic on a whole scenario, such as an optimiser's weight decay, turns infinity into "
-    "NaN. Train only the parameters that you choose: keep them in a dict, and call "
-    "scenario.replace(values) inside the loss."
-)
-_ASCENDING = Rule("above the entry before it", lambda x, _: _ascends(x), 0)
-
-
-def _ascends(entries: Any) -> Any:
-    """Whether each entry is above the one before it. NumPy's arrays stay NumPy's."""
+def _ascends(entries: Scalar, _bound: Scalar) -> Scalar:
+    """Whether each entry is above the one before it."""
     if not entries.ndim:
         return np.True_
     positions = np.arange(len(entries))
     return (positions == 0) | (entries > entries[positions - 1])
 
 
-def _rules(part: Any, names: Collection[str] | None) -> Iterator[tuple[str, Any, Rule, Any]]:
-    """Each rule that involves one of the names, with the two values that it compares."""
+# Rules that a declaration implies. They ignore their bound, and NaN fails each of them.
+_FINITE = Rule("finite", lambda value, _: abs(value) < np.inf, 0)
+_FINITE_OR_INFINITY = Rule("a number or positive infinity", lambda value, _: value > -np.inf, 0)
+_ASCENDING = Rule("above the entry before it", _ascends, 0)
+
+_SPOILT_INFINITY = (
+    "Arithmetic on a whole scenario, such as an optimiser's weight decay, turns infinity into "
+    "NaN. Train only the parameters that you choose: keep them in a dict, and call "
+    "scenario.replace(values) inside the loss."
+)
+
+
+class _Comparison(NamedTuple):
+    """One rule of one parameter, with the two values that it compares."""
+
+    name: str
+    rule: Rule
+    value: Scalar
+    bound: Scalar
+
+
+def _comparisons(part: eqx.Module, names: Collection[str] | None) -> Iterator[_Comparison]:
+    """The rules that involve any of the named parameters, on either side. None names them all."""
     for name, declaration in declarations(type(part)).items():
-        order = [_ASCENDING] if declaration.ascending else []
-        for rule in (_A_NUMBER if declaration.infinite else _FINITE, *declaration.rules, *order):
+        rules = [_FINITE_OR_INFINITY if declaration.infinite else _FINITE, *declaration.rules]
+        if declaration.ascending:
+            rules.append(_ASCENDING)
+        for rule in rules:
             if names is None or name in names or rule.bound in names:
+                value = getattr(part, name)
                 bound = getattr(part, rule.bound) if isinstance(rule.bound, str) else rule.bound
-                if (value := getattr(part, name)) is not None and bound is not None:
-                    yield name, value, rule, bound
+                if value is not None and bound is not None:  # None is yet to be derived
+                    yield _Comparison(name, rule, value, bound)
 
 
-def in_range(part: Any, names: Collection[str] | None = None) -> jax.Array:
+def in_range(part: eqx.Module, names: Collection[str] | None = None) -> jax.Array:
     """Whether the named parameters, or all of them, keep their rules."""
-    results = (rule.holds(value, bound) for _, value, rule, bound in _rules(part, names))
-    return every(jnp.all(result) if result.ndim else result for result in results)
+    verdicts = []
+    for _, rule, value, bound in _comparisons(part, names):
+        holds = rule.holds(value, bound)
+        verdicts.append(jnp.all(holds) if holds.ndim else holds)
+    return every(verdicts)
 
 
-def check(part: Any, names: Collection[str] | None = None, prefix: str = "") -> None:
-    """Raise for the first value that is known now and breaks a rule."""
-    for name, value, rule, bound in _rules(part, names):
+def check(part: eqx.Module, names: Collection[str] | None = None, prefix: str = "") -> None:
+    """Raise for the first value that is known now and breaks a rule.
+
+    Args:
+        part: A model or an intervention.
+        names: The parameters to check. By default, all of them.
+        prefix: What goes before their names in a scenario, such as "cancer.".
+    """
+    for name, rule, value, bound in _comparisons(part, names):
         if is_traced(value) or is_traced(bound):
             continue
-        value, bound = np.asarray(value), np.asarray(bound)
-        if not (holds := rule.holds(value, bound)).all():
-            index = int(np.argmin(holds))
-            declaration = declarations(type(part))[name]
-            need = rule.words
-            if rule in declaration.rules:
-                other = f" {prefix}{rule.bound} =" if isinstance(rule.bound, str) else ""
-                need += f"{other} {bound:.12g}"
-            is_spoilt_infinity = declaration.infinite and np.isnan(value.flat[index])
-            remedy = _SPOILT_INFINITY if is_spoilt_infinity else "Choose a value in that range."
-            raise InputError(
-                f"{prefix}{name}{f'[{index}]' if value.ndim else ''} = {value.flat[index]:.12g} "
-                f"is not allowed in {type(part).__name__}: it must be {need} "
-                f"({declaration.meaning}). {remedy}"
-            )
+        value = np.asarray(value)
+        bound = np.asarray(bound)
+        holds = rule.holds(value, bound)
+        if not holds.all():
+            broken = _Comparison(name, rule, value, bound)
+            raise _out_of_range(type(part), broken, int(np.argmin(holds)), prefix)
+
+
+def _out_of_range(
+    cls: type[eqx.Module], broken: _Comparison, entry: int, prefix: str
+) -> InputError:
+    """The error for a broken rule. `entry` is the first of a list's entries to break it."""
+    name, rule, value, bound = broken
+    declaration = declarations(cls)[name]
+    label = f"{prefix}{name}[{entry}]" if value.ndim else f"{prefix}{name}"
+    number = value.flat[entry]
+
+    if rule not in declaration.rules:
+        need = rule.words
+    elif isinstance(rule.bound, str):
+        need = f"{rule.words} {prefix}{rule.bound} = {bound:.12g}"
+    else:
+        need = f"{rule.words} {bound:.12g}"
+
+    is_spoilt_infinity = declaration.infinite and np.isnan(number)
+    remedy = _SPOILT_INFINITY if is_spoilt_infinity else "Choose a value in that range."
+    return InputError(
+        f"{label} = {number:.12g} is not allowed in {cls.__name__}: it must be {need} "
+        f"({declaration.meaning}). {remedy}"
+    )

@@ -1,29 +1,39 @@
-"""What a model or an intervention describes itself with: its states, and its equations' terms."""
+"""The parts of a scenario: one `Model`, which is the bone, and any `Intervention`s done to it.
+
+These are the two interfaces that users implement. Each part declares its parameters as fields,
+describes its states with `State`, and returns its equations as `Terms`.
+"""
 
 import dataclasses
 import functools
 import inspect
-import weakref
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
-from bonejax.core.arrays import as_leaf, is_traced, require_float64
+from bonejax.core.arrays import ByIdentity, as_leaf, is_traced, require_float64
 from bonejax.core.parameters import Declaration, Scalar, check, declarations
-from bonejax.core.settling import settled
+from bonejax.core.settling import settled_state
 from bonejax.core.static import has_stand_ins, is_numeric, with_stand_ins, without_stand_ins
 from bonejax.errors import unknown
 
-Values = Mapping[str, Any]
+_Module = TypeVar("_Module", bound=eqx.Module)
+_Part = TypeVar("_Part", bound="Part")
+
+# States, inputs, rates or observed quantities, by name.
+Values = Mapping[str, Scalar]
 NOTHING: Values = MappingProxyType({})
 # The kinds of state that may be negative.
 SIGNED_KINDS = ("signed", "accumulator")
+
+_CONSTRUCTED = ByIdentity[bool]()
 
 
 class State(NamedTuple):
@@ -62,25 +72,6 @@ class Terms(NamedTuple):
     inputs: Values = NOTHING
 
 
-class Checked:
-    """A set of living objects, by identity. A `WeakSet` would hash and compare their arrays."""
-
-    def __init__(self) -> None:
-        self._ids: set[int] = set()
-
-    def __contains__(self, item: object) -> bool:
-        return id(item) in self._ids
-
-    def add(self, item: object) -> None:
-        """Remember an object for as long as it lives."""
-        self._ids.add(id(item))
-        weakref.finalize(item, self._ids.discard, id(item))
-
-
-# The parts whose constructor has checked them. JAX rebuilds a part around any leaves at all.
-CONSTRUCTED = Checked()
-
-
 class Part(eqx.Module):
     """A module whose fields are declared parameters, held as float64 arrays and kept in range.
 
@@ -93,22 +84,28 @@ class Part(eqx.Module):
 
     def __new__(cls, *_: Any, **keywords: Any) -> Self:
         """Catch a misspelt keyword before Python does, to suggest the right one."""
-        for name in keywords:
-            if name not in (known := _keywords(cls)) and "**" not in known:
-                raise unknown("parameter", name, known, f" of {cls.__name__}")
+        if keywords and (known := _keywords(cls)) is not None:
+            for name in keywords:
+                if name not in known:
+                    raise unknown("parameter", name, known, f" of {cls.__name__}")
         return super().__new__(cls)
 
     def __check_init__(self) -> None:
+        # Equinox calls this after any `__init__`, even one that a subclass has written.
         require_float64()
         for name, declaration in declarations(type(self)).items():
-            object.__setattr__(self, name, _leaf(name, declaration, getattr(self, name)))
+            object.__setattr__(self, name, _as_field(name, declaration, getattr(self, name)))
         check(self)
-        CONSTRUCTED.add(self)
+        _CONSTRUCTED.remember(self, True)
         if not is_traceable(self):
             vars(self).update(with_stand_ins(_undeclared_values(self)))
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
+        # A pickle lacks any parameter that its class has gained since, which takes its default.
+        for name, declaration in declarations(type(self)).items():
+            if name not in state and declaration.default is not ...:
+                vars(self)[name] = _as_field(name, declaration, declaration.default)
         # cloudpickle sends a class from a script or a notebook by making an empty one and then
         # filling it in. By then Equinox has told JAX that it has no fields, so JAX would drop them.
         rebuilt = jax.tree.map(lambda leaf: leaf, self)
@@ -120,6 +117,7 @@ class Part(eqx.Module):
         def __getattribute__(self, name: str) -> Any:
             # A method is bound to a copy without stand-ins, so that `self.mode is Mode.A` holds.
             found = super().__getattribute__(name)
+            # Equinox returns a bound method as a module.
             if isinstance(found, eqx.Module) and inspect.isfunction(getattr(type(self), name, 0)):
                 values = _undeclared_values(self)
                 if values and name not in values and has_stand_ins(values):
@@ -127,76 +125,21 @@ class Part(eqx.Module):
             return found
 
     def __repr__(self) -> str:
-        changed = []
+        arguments = []
         for field in dataclasses.fields(self):
-            value = shown(getattr(self, field.name))
-            if is_traced(value) or (value != field.default) is not False:
+            value = printable(getattr(self, field.name))
+            # Comparing an array gives an array and not False, so that field is shown.
+            is_default = not is_traced(value) and (value != field.default) is False
+            if not is_default:
                 text = repr(value)
                 if "\n" in text:  # a network prints every layer
                     text = f"{type(value).__name__}(...)"
-                changed.append(f"{field.name}={text:.80}")
-        return f"{type(self).__name__}({', '.join(changed)})"
+                arguments.append(f"{field.name}={text:.80}")
+        return f"{type(self).__name__}({', '.join(arguments)})"
 
     def states(self) -> dict[str, State]:
         """The states, by name."""
         return {}
-
-
-def shown(value: Any) -> Any:
-    """An array as Python's numbers, which print plainly, if its values are known."""
-    is_known_array = isinstance(value, jax.Array | np.ndarray) and not is_traced(value)
-    if is_known_array and not jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
-        return value.tolist()
-    return value
-
-
-def undeclared_fields(cls: Any) -> tuple[str, ...]:
-    """The fields of a class that are neither parameters nor marked as static."""
-    dynamic = (field.name for field in dataclasses.fields(cls) if not field.metadata.get("static"))
-    return tuple(name for name in dynamic if name not in declarations(cls))
-
-
-undeclared_fields = functools.cache(undeclared_fields)  # a decorator would hide the signature
-
-
-def _undeclared_values(part: Part) -> dict[str, Any]:
-    names = undeclared_fields(type(part))
-    return {name: vars(part)[name] for name in names if name in vars(part)}
-
-
-def is_traceable(part: Part) -> bool:
-    """Whether every leaf is a number or an array."""
-    return all(map(is_numeric, jax.tree.leaves(_undeclared_values(part))))
-
-
-def with_static_fields(part: Part) -> Any:
-    """A copy whose only leaves are its parameters, and the arrays and floats in other fields."""
-    return replace_unchecked(part, with_stand_ins(_undeclared_values(part)))
-
-
-@functools.cache
-def _with_fields_registered(cls: Any) -> Any:
-    """A subclass that adds nothing. Equinox registers it with all the fields that it inherits."""
-    return type(cls)(cls.__name__, (cls,), {"__module__": cls.__module__})
-
-
-@functools.cache
-def _keywords(cls: type[Part]) -> list[str]:
-    arguments = list(inspect.signature(cls.__init__).parameters.values())[1:]
-    return ["**" if a.kind is a.VAR_KEYWORD else a.name for a in arguments]
-
-
-def _leaf(name: str, declaration: Declaration, value: Any) -> jax.Array | None:
-    if value is None and declaration.derived:
-        return None
-    return as_leaf(name, value, declaration.many)
-
-
-def replace_unchecked(module: Any, values: Values) -> Any:
-    """A copy of a module with some fields set. Nothing is converted or checked."""
-    copy = object.__new__(type(module))
-    vars(copy).update(vars(module), **values)
-    return copy
 
 
 class Model(Part):
@@ -227,18 +170,12 @@ class Model(Part):
         It is for `derive`, in a model that starts at a steady state with no formula. Their rates
         may not depend on a derived parameter or on another state. It is NaN if there is none.
         """
+        # The derived parameters have no values yet, but the other equations must still run.
         derived = [name for name, each in declarations(type(self)).items() if each.derived]
-        blank = replace_unchecked(with_static_fields(self), dict.fromkeys(derived, jnp.ones(())))
-        return dict(zip(guess, settled(blank, tuple(guess.items())), strict=True))
-
-
-def with_derived_rates(model: Model) -> Model:
-    """The model with a value for each derived parameter."""
-    missing = [name for name in declarations(type(model)) if getattr(model, name) is None]
-    if not missing:
-        return model
-    formulas = model.derive()
-    return replace_unchecked(model, {name: jnp.asarray(formulas[name], float) for name in missing})
+        placeholders = dict.fromkeys(derived, jnp.ones(()))
+        model = replace_unchecked(with_static_fields(self), placeholders)
+        values = settled_state(model, tuple(guess.items()), may_conserve_totals(self))
+        return dict(zip(guess, values, strict=True))
 
 
 class Intervention(Part):
@@ -251,6 +188,9 @@ class Intervention(Part):
     Attributes:
         observables: The unit and the meaning of each observed quantity, by name.
     """
+
+    # A subclass sets this if its declared ranges keep every dose from coming before day 0.
+    _refuses_early_doses: ClassVar[bool] = False
 
     def switches(self) -> Sequence[ArrayLike]:
         """The days on which the equations change."""
@@ -271,3 +211,102 @@ class Intervention(Part):
     def changes(self, passed: Sequence[jax.Array]) -> dict[str, tuple[ArrayLike, ArrayLike]]:
         """For each parameter of the scenario that this alters, a factor and then an offset."""
         return {}
+
+
+# What follows would be methods, but every method of a part is public, and is kept for ever.
+
+
+def replace_unchecked(module: _Module, values: Mapping[str, object]) -> _Module:
+    """A copy of a module with some fields set. Nothing is converted or checked."""
+    copy = object.__new__(type(module))
+    vars(copy).update(vars(module), **values)
+    return copy
+
+
+def with_derived_rates(model: Model) -> Model:
+    """The model with its formula's value for each derived parameter that was given none."""
+    missing = [name for name in declarations(type(model)) if getattr(model, name) is None]
+    if not missing:
+        return model
+    formulas = model.derive()
+    return replace_unchecked(model, {name: jnp.asarray(formulas[name], float) for name in missing})
+
+
+def was_constructed(part: object) -> bool:
+    """Whether it came straight from a part's constructor, which has checked every parameter.
+
+    JAX does not call the constructor. It rebuilds a part around any leaves at all.
+    """
+    return id(part) in _CONSTRUCTED
+
+
+def may_conserve_totals(part: Part) -> bool:
+    """Whether a sum of its states might be constant, so that a steady state must look for one.
+
+    None of bonejax's own parts has one, which spares them the search. A user's subclass may.
+    """
+    return not type(part).__module__.startswith("bonejax.")
+
+
+def may_dose_early(intervention: Intervention) -> bool:
+    """Whether its parameters' ranges would let a dose come before day 0."""
+    return not intervention._refuses_early_doses
+
+
+def undeclared_fields(cls: type[Part]) -> tuple[str, ...]:
+    """The fields of a class that are neither parameters nor marked as static."""
+    dynamic = (field.name for field in dataclasses.fields(cls) if not field.metadata.get("static"))
+    return tuple(name for name in dynamic if name not in declarations(cls))
+
+
+undeclared_fields = functools.cache(undeclared_fields)  # a decorator would hide the signature
+
+
+def is_traceable(part: Part) -> bool:
+    """Whether every leaf is a number or an array."""
+    return all(map(is_numeric, jax.tree.leaves(_undeclared_values(part))))
+
+
+def with_static_fields(part: _Part) -> _Part:
+    """A copy whose only leaves are its parameters, and the arrays and floats in other fields."""
+    return replace_unchecked(part, with_stand_ins(_undeclared_values(part)))
+
+
+def printable(value: object) -> object:
+    """An array as Python's numbers, which print plainly, if its values are known."""
+    if not isinstance(value, jax.Array | np.ndarray) or is_traced(value):
+        return value
+    is_random_key = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+    return value if is_random_key else value.tolist()
+
+
+def _undeclared_values(part: Part) -> dict[str, PyTree]:
+    names = undeclared_fields(type(part))
+    return {name: vars(part)[name] for name in names if name in vars(part)}
+
+
+def _as_field(name: str, declaration: Declaration, value: object) -> jax.Array | None:
+    """What a parameter's field holds: an array, or None if it follows its formula."""
+    if value is None and declaration.derived:
+        return None
+    return as_leaf(name, value, declaration.many)
+
+
+def _keywords(cls: type[Part]) -> list[str] | None:
+    """The keywords that a class's constructor takes, or None if it takes any."""
+    _, *arguments = inspect.signature(cls.__init__).parameters.values()
+    if any(argument.kind is argument.VAR_KEYWORD for argument in arguments):
+        return None
+    return [argument.name for argument in arguments]
+
+
+_keywords = functools.cache(_keywords)
+
+
+def _with_fields_registered(cls: type[Part]) -> type:
+    """A subclass that adds nothing. Equinox registers it with all the fields that it inherits."""
+    metaclass: type = type(cls)
+    return metaclass(cls.__name__, (cls,), {"__module__": cls.__module__})
+
+
+_with_fields_registered = functools.cache(_with_fields_registered)

@@ -1,45 +1,163 @@
-"""Whether all of a scenario's values are allowed: as an array under a trace, or else by raising."""
+"""A scenario on its way to the solver: checked, derived and laid out, once, and then handed on.
+
+`prepare` is all that the solvers ask of `core`. It runs under `jit`, where no value is known and
+nothing can raise, so a bad value gives a status. Afterwards, if the values turn out to be known,
+`check_values` and `describe_sinks` put that status into words.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bonejax.core import assembly as equations
-from bonejax.core.assembly import parts, qualified
-from bonejax.core.equations import layout
+from bonejax.core import assembly
+from bonejax.core.assembly import given_initial_values, marker_of, parts, qualified
+from bonejax.core.equations import TracedEquations, layout, traced_equations
 from bonejax.core.parameters import check, in_range
-from bonejax.core.parts import replace_unchecked, with_derived_rates
+from bonejax.core.parts import may_conserve_totals
 from bonejax.core.scenario import INITIAL, Scenario
 from bonejax.errors import InputError
+from bonejax.numerics.autodiff.failure import stop_gradient_if_failed
 from bonejax.numerics.trees import every
+from bonejax.status import Status, failing, first_failure
+
+_STATIC = {"static": True}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class DoseSeries:
+    """Amounts that are added to one state, which is known by its position, on some days."""
+
+    state: int = dataclasses.field(metadata=_STATIC)
+    days: jax.Array
+    amounts: jax.Array
+
+
+class Events(NamedTuple):
+    """The days on which the equations change, and those on which a state jumps."""
+
+    switch_days: list[jax.Array]
+    doses: list[DoseSeries]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class PreparedScenario:
+    """A scenario as the solvers take it: a program, the numbers that it reads, and its events.
+
+    It is a pytree, so that a solver can stop its derivatives.
+    """
+
+    equations: TracedEquations = dataclasses.field(metadata=_STATIC)
+    may_conserve_totals: bool = dataclasses.field(metadata=_STATIC)
+    events: Events
+    _scenario: Scenario
+
+    @property
+    def parameters(self) -> list[jax.Array]:
+        """The numbers that the equations read."""
+        return self.equations.parameters(self._scenario)
+
+    @property
+    def unread(self) -> list[jax.Array]:
+        """The scenario's other numbers."""
+        return self.equations.unread(self._scenario)
+
+    def with_extra_inputs(self, names: Sequence[str]) -> "PreparedScenario":
+        """With equations whose last argument is added to these inputs of the model."""
+        return dataclasses.replace(self, equations=traced_equations(self._scenario, names))
+
+
+def prepare(scenario: Scenario) -> tuple[PreparedScenario, jax.Array]:
+    """The scenario for the solvers, and a status that is not success if it cannot be solved."""
+    derived = with_cached_steady_state(scenario)
+    status = failing(~is_valid(scenario), Status.INVALID_PARAMETER)
+    if derived is not scenario:
+        # `Model.settle` gives NaN where there is no steady state, and NaN is in no range.
+        status = first_failure(status, failing(~is_valid(derived), Status.NO_POSITIVE_STATE))
+
+    equations = traced_equations(derived)
+    may_conserve = any(map(may_conserve_totals, parts(derived).values()))
+    events = _guarded_events(derived, list(equations.states))
+    return PreparedScenario(equations, may_conserve, events, derived), status
+
+
+def with_cached_steady_state(scenario: Scenario) -> Scenario:
+    """The scenario with its derived parameters filled in, if finding them takes a solve.
+
+    Plain formulas stay in the traced equations, where they cost next to nothing. A solve there
+    would be repeated by every program that is cut from them.
+    """
+    return assembly.with_derived_model(scenario) if layout(scenario).settles else scenario
 
 
 @jax.jit  # so that each structure is traced once
 def is_valid(scenario: Scenario) -> jax.Array:
     """Whether every value is in its range. This is how traced values are checked."""
     signed = layout(scenario).signed
-    starts = (jnp.isfinite(x) & (signed(name) | (x >= 0)) for name, x in scenario._initial.items())
-    is_no_gradient = jnp.not_equal(scenario._marker, 0)
-    return every([*map(in_range, parts(scenario).values()), *starts, is_no_gradient])
+    verdicts = [in_range(part) for part in parts(scenario).values()]
+    for state, value in given_initial_values(scenario).items():
+        verdicts.append(jnp.isfinite(value) & (signed(state) | (value >= 0)))
+    is_no_gradient = jnp.not_equal(marker_of(scenario), 0)
+    return every([*verdicts, is_no_gradient])
+
+
+def _guarded_events(scenario: Scenario, states: Sequence[str]) -> Events:
+    """The events, with no derivative if any of them is not a number.
+
+    In a batch, a failed run must not spoil the derivative in a parameter that other runs share.
+    The solver sees to that for all that it computes, but the events are computed out here.
+    """
+    events = _events(scenario, states)
+    numbers = [*events.switch_days]
+    for series in events.doses:
+        # A day may be infinite, which means never. An infinite amount times zero is NaN.
+        numbers += [series.days, 0 * series.amounts]
+    is_broken = ~every(~jnp.any(jnp.isnan(each)) for each in numbers)
+    interventions = stop_gradient_if_failed(is_broken, scenario.interventions)
+    return _events(assembly.with_parts(scenario, interventions), states)
+
+
+def _events(scenario: Scenario, states: Sequence[str]) -> Events:
+    doses = [
+        DoseSeries(states.index(dose.state), dose.days, dose.amounts)
+        for dose in assembly.doses(scenario)
+    ]
+    return Events(assembly.switches(scenario), doses)
 
 
 def check_values(scenario: Scenario) -> None:
     """Raise for the first value that is out of its range, before or after a perturbation."""
-    scenario.replace({INITIAL + name: value for name, value in scenario._initial.items()})
+    initial = given_initial_values(scenario)
+    scenario.replace({INITIAL + state: value for state, value in initial.items()})  # to check them
     for owner, part in parts(scenario).items():
-        check(part, None, qualified(owner, ""))
-    days = np.array(equations.switches(scenario))
-    for day in np.unique(np.maximum(days[np.isfinite(days)], 0)):
-        current, changed = equations.perturbed(scenario, days <= day)
+        check(part, prefix=qualified(owner, ""))
+
+    switch_days = np.array(assembly.switches(scenario))
+    for day in _days_in_run(switch_days):
+        current, changed = assembly.perturbed(scenario, switch_days <= day)
         for owner, fields in changed.items():
             try:
-                check(current[owner], fields, qualified(owner, ""))
+                check(parts(current)[owner], fields, qualified(owner, ""))
             except InputError as error:
                 raise InputError(f"As perturbed from day {day:g}, {error}") from None
 
 
-def with_cached_steady_state(scenario: Scenario) -> Scenario:
-    """The scenario with any costly derived values filled in, so that they are found only once."""
-    if not layout(scenario).settles:
-        return scenario
-    return replace_unchecked(scenario, {"model": with_derived_rates(scenario.model)})
+def describe_sinks(scenario: Scenario) -> list[str]:
+    """Each input that is negative on day 0 or after some switch, with its strongest rate."""
+    switch_days = np.array(assembly.switches(scenario))
+    y = assembly.initial_values(scenario)
+    strongest: dict[str, float] = {}
+    for day in _days_in_run(np.append(switch_days, 0)):
+        for name, rate in assembly.evaluate(scenario, switch_days <= day, day, y).inputs.items():
+            strongest[name] = min(strongest.get(name, 0.0), float(rate))
+    return [f"{name} is supplied at {rate:g}" for name, rate in strongest.items() if rate < 0]
+
+
+def _days_in_run(days: np.ndarray) -> np.ndarray:
+    """The distinct finite days, in order. Any before day 0 takes effect on day 0."""
+    return np.unique(np.maximum(days[np.isfinite(days)], 0))

@@ -1,101 +1,54 @@
-"""A scenario: one model with named interventions, and one scheme of names for all in it."""
+"""A scenario: one model with named interventions, and one scheme of names for all in it.
+
+The names are `nu`, `cancer.t_Wnt`, `drug.mg[2]` and `initial.OBp`. `address` parses one, and
+`value_at` and `replace_at` read and set what it stands for. Sweeps, fits, files and the command
+line all go through these three.
+"""
 
 import os
 import re
 from collections.abc import Callable, Collection, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bonejax.core import assembly as equations
 from bonejax.core import lookalikes
-from bonejax.core.arrays import as_leaf, is_traced, require_float64
-from bonejax.core.assembly import MODEL, Assembly, locate, parts, qualified
+from bonejax.core.arrays import ByIdentity, as_leaf, is_traced, require_float64
+from bonejax.core.assembly import (
+    MODEL,
+    Assembly,
+    given_initial_values,
+    initial_values,
+    locate,
+    marker_of,
+    parts,
+    qualified,
+    with_parts,
+)
+from bonejax.core.early_events import warn_if_before_day_0
 from bonejax.core.equations import layout, traceable, widened
-from bonejax.core.history import warn_if_before_day_0
-from bonejax.core.lookalikes import stack_shape
 from bonejax.core.parameters import Declaration, check, declarations
 from bonejax.core.parts import (
-    CONSTRUCTED,
-    Checked,
     Intervention,
     Model,
+    Part,
+    printable,
     replace_unchecked,
-    shown,
     undeclared_fields,
+    was_constructed,
     with_derived_rates,
 )
 from bonejax.errors import InputError, expect, resolve
 
 INITIAL = "initial."
-_ELEMENT = re.compile(r"(.+)\[(-?\d+)\]")
+_LIST_ENTRY = re.compile(r"(?P<list>.+)\[(?P<entry>-?\d+)\]")
+_NAME_IS_TEXT = "A parameter's name is text, such as 'nu'"
 
-
-class Address(NamedTuple):
-    """What a name stands for. Parsing gives one, so that code which sets a value often can skip it.
-
-    Attributes:
-        owner: `MODEL`, an intervention's name, or `INITIAL`.
-        field: The parameter's name within its owner, or a state's full name.
-        entry: The position in a list, counted from its start. None for the whole value.
-    """
-
-    owner: str
-    field: str
-    entry: int | None = None
-
-    @property
-    def name(self) -> str:
-        """The one full spelling."""
-        full = INITIAL + self.field if self.owner == INITIAL else qualified(self.owner, self.field)
-        return full if self.entry is None else f"{full}[{self.entry}]"
-
-
-def canonical(scenario: Assembly, name: str) -> str:
-    """The one full spelling of a name."""
-    return address(scenario, name).name
-
-
-def declaration(scenario: Assembly, name: str) -> Declaration:
-    """The unit, meaning and range of whatever a name addresses."""
-    owner, field, _ = address(scenario, name)
-    if owner != INITIAL:
-        return declarations(type(parts(scenario)[owner]))[field]
-    state = layout(scenario).observables[field]
-    return Declaration(None, state.unit, f"{state.meaning or field} on day 0")
-
-
-def derived(scenario: Assembly) -> tuple[str, ...]:
-    """The names of the parameters that follow their formulas, because no value was given."""
-    model = scenario.model
-    return tuple(name for name in declarations(type(model)) if getattr(model, name) is None)
-
-
-def address(scenario: Assembly, name: str) -> Address:
-    """The owner, field and index that a name stands for."""
-    expect(name, str, "A parameter's name is text, such as 'nu'")
-    if name.startswith(INITIAL):
-        return Address(
-            INITIAL, resolve(name.removeprefix(INITIAL), layout(scenario).kinds, "state")
-        )
-    element = _ELEMENT.fullmatch(name)
-    owner, field = locate(parts(scenario), element[1] if element else name)
-    if not element:
-        return Address(owner, field)
-    value, index = getattr(parts(scenario)[owner], field), int(element[2])
-    shape = np.shape(value)[len(stack_shape(scenario)) :]
-    if not shape:
-        raise InputError(f"{element[1]} is one number, so it takes no index. Drop the brackets.")
-    length = shape[-1]
-    if not -length <= index < length:
-        raise InputError(f"{name} does not exist. Use an index from 0 to {length - 1}.")
-    return Address(owner, field, index % length)
-
-
+_Value = TypeVar("_Value")
 # The scenarios for which `as_scenario` has nothing to do.
-_USABLE = Checked()
+_USABLE = ByIdentity[bool]()
 
 
 class Scenario(Assembly):
@@ -117,39 +70,34 @@ class Scenario(Assembly):
         added = interventions
         if isinstance(model, Scenario):
             interventions = model.interventions | added
-            self._initial = dict(model._initial)
-            self._marker = model._marker
+            initial = given_initial_values(model)
+            marker = marker_of(model)
             model = model.model
         else:
             expect(model, Model, "A scenario starts with a model, such as Buenzli2012()")
-            self._initial = {}
-            self._marker = lookalikes.marker_for(model)
-        for name, intervention in interventions.items():
-            expect(intervention, Intervention, f"{name}= takes an intervention, such as Infusion")
-            if not name.isidentifier() or name == INITIAL[:-1]:
-                raise InputError(
-                    f"An intervention cannot be named {name!r}. Use letters, digits and "
-                    "underscores, starting with a letter, and any word but 'initial'."
-                )
-        self.model = model
-        self._interventions, self._names = tuple(interventions.values()), tuple(interventions)
+            initial = {}
+            marker = lookalikes.marker_for(model)
+        _check_interventions(interventions)
+        super().__init__(model, interventions, initial, marker)
         if lookalikes.stack_shape(self):
             return  # its scenarios are checked when `jax.vmap` shows them one by one
+
+        # Which fields must be static is known only once the parts are together.
         usable = traceable(self)
-        self.model = usable.model
-        self._interventions = usable._interventions
-        states = layout(self).kinds
-        for name in self._initial:
-            resolve(name, states, "state")
-        for name in added:
-            if added[name] in CONSTRUCTED or _is_one_scenario(self):
+        super().__init__(usable.model, usable.interventions, initial, marker)
+        states = layout(self).kinds  # this raises if the parts do not fit together
+        for state in initial:
+            resolve(state, states, "state")
+        for name, intervention in added.items():
+            if was_constructed(intervention) or _is_one_scenario(self):
                 warn_if_before_day_0(name, self.interventions[name])
 
     def __repr__(self) -> str:
         named = (f", {name}={part!r}" for name, part in self.interventions.items())
-        starts = {INITIAL + n: shown(value) for n, value in self._initial.items()}
-        built = f"Scenario({self.model!r}{''.join(named)})"
-        text = f"{built}.replace({starts})" if starts else built
+        text = f"Scenario({self.model!r}{''.join(named)})"
+        if initial := given_initial_values(self):
+            values = {INITIAL + state: printable(value) for state, value in initial.items()}
+            text += f".replace({values})"
         return f"<derivatives in {text}>" if lookalikes.is_gradient(self) else text
 
     def __getitem__(self, name: str) -> jax.Array:
@@ -158,19 +106,10 @@ class Scenario(Assembly):
         A gradient has no entry for what followed a formula. Asking for one raises an error, or
         gives NaN under a JAX transformation.
         """
-        expect(name, str, "A parameter's name is text, such as 'nu'")
+        expect(name, str, _NAME_IS_TEXT)
         if name.startswith(INITIAL) and lookalikes.is_derivative(self):
             return _derivative_in_initial_value(self, name)
-        owner, field, index = address(self, name)
-        if owner == INITIAL:
-            value = self._initial.get(field)
-            if value is None:
-                value = _from_formula(self, name, lambda s: equations.initial_values(s)[field])
-            return value
-        value = getattr(parts(self)[owner], field)
-        if value is None:
-            value = _from_formula(self, name, lambda s: getattr(with_derived_rates(s.model), field))
-        return value if index is None else value[..., index]
+        return value_at(self, address(self, name))
 
     __iter__ = None  # or Python would iterate by calling __getitem__ with 0, 1, 2, ...
 
@@ -193,7 +132,8 @@ class Scenario(Assembly):
         if not missing:
             return values
         if _is_known_false(lookalikes.holds_values(self)):
-            return lookalikes.Derivatives({n: x for n, x in values.items() if x is not None})
+            present = {name: value for name, value in values.items() if value is not None}
+            return lookalikes.Derivatives(present)
 
         def derive(scenario: Scenario) -> dict[str, jax.Array]:
             model = with_derived_rates(scenario.model)
@@ -215,31 +155,7 @@ class Scenario(Assembly):
         """
         require_float64()
         expect(values, Mapping, 'replace takes a dict, such as {"nu": 0.6}')
-        current, initial = parts(self), dict(self._initial)
-        changed: dict[str, list[str]] = {}
-        addresses = {name: address(self, name) for name in values}
-        entries_last = sorted(addresses, key=lambda name: name.endswith("]"))
-        for name in entries_last:
-            value = values[name]
-            owner, field, index = addresses[name]
-            if owner == INITIAL and value is None:
-                initial.pop(field, None)
-            elif owner == INITIAL:
-                initial[field] = _initial_value(name, value, layout(self).signed(field))
-            else:
-                leaf = _new_leaf(current[owner], name, field, index, value)
-                current[owner] = replace_unchecked(current[owner], {field: leaf})
-                changed.setdefault(owner, []).append(field)
-        for owner, names in changed.items():
-            check(current[owner], names, qualified(owner, ""))
-        model, *others = current.values()
-        fields = {"model": model, "_interventions": tuple(others), "_initial": initial}
-        result = replace_unchecked(self, fields)
-        if self in _USABLE:
-            _USABLE.add(result)
-        if changed.keys() - {MODEL}:
-            _warn_of_new_early_events(self, result, changed)
-        return result
+        return replace_at(self, {address(self, name): value for name, value in values.items()})
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a TOML file that `load` and the command line read."""
@@ -249,41 +165,34 @@ class Scenario(Assembly):
         save_scenario(self, path)
 
 
-def value_at(scenario: Scenario, where: Address) -> jax.Array:
-    """As `scenario[name]`, for a name that is already parsed."""
-    return scenario[where.name]
-
-
-def replace_at(scenario: Scenario, values: Mapping[Address, Any]) -> Scenario:
-    """As `scenario.replace`, for names that are already parsed."""
-    return scenario.replace({where.name: value for where, value in values.items()})
+def _check_interventions(interventions: Mapping[str, object]) -> None:
+    for name, intervention in interventions.items():
+        expect(intervention, Intervention, f"{name}= takes an intervention, such as Infusion")
+        if not name.isidentifier() or f"{name}." == INITIAL:
+            raise InputError(
+                f"An intervention cannot be named {name!r}. Use letters, digits and "
+                "underscores, starting with a letter, and any word but 'initial'."
+            )
 
 
 def as_scenario(subject: Scenario | Model) -> Scenario:
     """A scenario, or a bare model as one, fit to be traced. Every verb starts here."""
     require_float64()
-    if subject in _USABLE:
+    if id(subject) in _USABLE:
         return subject  # type: ignore[return-value]
     scenario = subject if isinstance(subject, Scenario) else Scenario(subject)
-    if subject in CONSTRUCTED and not undeclared_fields(type(subject)):
-        return scenario  # a bare model, whose constructor has checked every leaf
+    is_plain_model = isinstance(subject, Model) and not undeclared_fields(type(subject))
+    if is_plain_model and was_constructed(subject):
+        return scenario  # its constructor has checked every leaf
     lookalikes.require_one_scenario(scenario)
     scenario = widened(traceable(scenario))
-    _USABLE.add(scenario)
+    _USABLE.remember(scenario, True)
     return scenario
-
-
-def _warn_of_new_early_events(old: Scenario, new: Scenario, changed: Collection[str]) -> None:
-    if not _is_one_scenario(old):
-        return
-    for name, intervention in new.interventions.items():
-        if name in changed:
-            warn_if_before_day_0(name, intervention, previous=old.interventions[name])
 
 
 def _is_one_scenario(scenario: Scenario) -> bool:
     """Whether its parts' methods can be run: it is no gradient, stack or filtered scenario."""
-    if scenario in _USABLE:
+    if id(scenario) in _USABLE:
         return True
     try:
         lookalikes.require_one_scenario(scenario)
@@ -292,7 +201,88 @@ def _is_one_scenario(scenario: Scenario) -> bool:
     return True
 
 
-def _from_formula(scenario: Scenario, name: str, formula: Callable[[Scenario], Any]) -> Any:
+class Address(NamedTuple):
+    """A name, parsed. It holds in every scenario of the same structure and shapes.
+
+    Attributes:
+        owner: `MODEL`, an intervention's name, or `INITIAL`.
+        field: The parameter's name within its owner, or a state's full name.
+        entry: The position in a list, counted from its start. None for the whole value.
+    """
+
+    owner: str
+    field: str
+    entry: int | None = None
+
+    @property
+    def name(self) -> str:
+        """The one full spelling."""
+        full = INITIAL + self.field if self.owner == INITIAL else qualified(self.owner, self.field)
+        return full if self.entry is None else f"{full}[{self.entry}]"
+
+
+def address(scenario: Scenario, name: str) -> Address:
+    """What a name stands for. Raises if it is nothing in this scenario."""
+    expect(name, str, _NAME_IS_TEXT)
+    if name.startswith(INITIAL):
+        state = resolve(name.removeprefix(INITIAL), layout(scenario).kinds, "state")
+        return Address(INITIAL, state)
+    by_owner = parts(scenario)
+    match = _LIST_ENTRY.fullmatch(name)
+    if not match:
+        return Address(*locate(by_owner, name))
+
+    owner, field = locate(by_owner, match["list"])
+    stacked_axes = len(lookalikes.stack_shape(scenario))
+    shape = np.shape(getattr(by_owner[owner], field))[stacked_axes:]
+    if not shape:
+        raise InputError(f"{match['list']} is one number, so it takes no index. Drop the brackets.")
+    length = shape[-1]
+    entry = int(match["entry"])
+    if not -length <= entry < length:
+        raise InputError(f"{name} does not exist. Use an index from 0 to {length - 1}.")
+    return Address(owner, field, entry % length)
+
+
+def canonical(scenario: Scenario, name: str) -> str:
+    """The one full spelling of a name."""
+    return address(scenario, name).name
+
+
+def declaration(scenario: Scenario, name: str) -> Declaration:
+    """The unit, meaning and range of whatever a name addresses."""
+    owner, field, _ = address(scenario, name)
+    if owner != INITIAL:
+        return declarations(type(parts(scenario)[owner]))[field]
+    state = layout(scenario).observables[field]
+    return Declaration(None, state.unit, f"{state.meaning or field} on day 0")
+
+
+def derived(scenario: Scenario) -> tuple[str, ...]:
+    """The names of the parameters that follow their formulas, because no value was given."""
+    model = scenario.model
+    return tuple(name for name in declarations(type(model)) if getattr(model, name) is None)
+
+
+def value_at(scenario: Scenario, where: Address) -> jax.Array:
+    """As `scenario[name]`, for a name that is already parsed."""
+    owner, field, entry = where
+
+    def formula(scenario: Scenario) -> jax.Array:
+        if owner == INITIAL:
+            return initial_values(scenario)[field]
+        return getattr(with_derived_rates(scenario.model), field)
+
+    if owner == INITIAL:
+        value = given_initial_values(scenario).get(field)
+    else:
+        value = getattr(parts(scenario)[owner], field)
+    if value is None:
+        value = _from_formula(scenario, where.name, formula)
+    return value if entry is None else value[..., entry]
+
+
+def _from_formula(scenario: Scenario, name: str, formula: Callable[[Scenario], _Value]) -> _Value:
     """What a formula gives for a scenario. Run on a gradient's entries, it would give nonsense."""
     require_float64()
     holds_values = lookalikes.holds_values(scenario)
@@ -305,38 +295,85 @@ def _from_formula(scenario: Scenario, name: str, formula: Callable[[Scenario], A
     return jax.tree.map(lambda value: jnp.where(holds_values, value, jnp.nan), result)
 
 
-def _is_known_false(condition: Any) -> bool:
+def _is_known_false(condition: bool | jax.Array) -> bool:
     return not is_traced(condition) and not condition
 
 
 def _derivative_in_initial_value(gradient: Scenario, name: str) -> jax.Array:
     """A gradient's entry, found without its equations, which may have been filtered away."""
     state = name.removeprefix(INITIAL)
-    given = [full for full, value in gradient._initial.items() if value is not None]
-    if not any(state in (full, full.rpartition(".")[2]) for full in given):
+    entries = given_initial_values(gradient)
+    present = [full for full, value in entries.items() if value is not None]
+    if not any(state in (full, full.rpartition(".")[2]) for full in present):
         raise lookalikes.no_derivative(name)
-    return gradient._initial[resolve(state, given, "state")]
+    return entries[resolve(state, present, "state")]
 
 
-def _new_leaf(part: Any, name: str, field: str, index: int | None, value: Any) -> jax.Array | None:
-    declared, old = declarations(type(part))[field], getattr(part, field)
+def replace_at(scenario: Scenario, values: Mapping[Address, object]) -> Scenario:
+    """As `scenario.replace`, for names that are already parsed."""
+    by_owner = parts(scenario)
+    initial = given_initial_values(scenario)
+    changed: dict[str, list[str]] = {}
+    # Whole lists are set first, so that they do not overwrite their entries.
+    for where in sorted(values, key=lambda where: where.entry is not None):
+        owner, field, _ = where
+        value = values[where]
+        if owner != INITIAL:
+            leaf = _new_leaf(by_owner[owner], where, value)
+            by_owner[owner] = replace_unchecked(by_owner[owner], {field: leaf})
+            changed.setdefault(owner, []).append(field)
+        elif value is None:
+            initial.pop(field, None)
+        else:
+            initial[field] = _new_initial_value(where.name, value, layout(scenario).signed(field))
+
+    # A rule may compare two parameters, so nothing is checked until all are set.
+    for owner, fields in changed.items():
+        check(by_owner[owner], fields, qualified(owner, ""))
+    result = with_parts(scenario, by_owner, initial)
+    if id(scenario) in _USABLE:
+        _USABLE.remember(result, True)
+    if changed.keys() - {MODEL}:
+        _warn_of_new_early_events(scenario, result, changed)
+    return result
+
+
+def _new_leaf(part: Part, where: Address, value: object) -> jax.Array | None:
+    """What a parameter's field holds once a value is given for it, or for one of its entries."""
+    declared = declarations(type(part))[where.field]
     if value is None and declared.derived:
         return None
-    leaf = as_leaf(name, value, declared.many and index is None)
-    if not declared.many or (index is None and leaf.shape == old.shape):
+    is_whole_list = declared.many and where.entry is None
+    leaf = as_leaf(where.name, value, is_whole_list)
+    if not declared.many:
+        return leaf
+
+    old = getattr(part, where.field)
+    if is_whole_list and leaf.shape == old.shape:
         return leaf
     if leaf.ndim:
         raise InputError(
-            f"{name} has {old.size} entries, and {leaf.size} were given. "
+            f"{where.name} has {old.size} entries, and {leaf.size} were given. "
             f"To change their number, build a new {type(part).__name__}."
         )
-    with jax.ensure_compile_time_eval():
-        return jnp.broadcast_to(leaf, old.shape) if index is None else old.at[index].set(leaf)
+    with jax.ensure_compile_time_eval():  # so that known values stay known, and can be checked
+        return jnp.broadcast_to(leaf, old.shape) if is_whole_list else old.at[where.entry].set(leaf)
 
 
-def _initial_value(name: str, value: Any, signed: bool) -> jax.Array:
+def _new_initial_value(name: str, value: object, signed: bool) -> jax.Array:
     leaf = as_leaf(name, value)
-    if not is_traced(leaf) and not (np.isfinite(x := float(leaf)) and (signed or x >= 0)):
+    if is_traced(leaf):
+        return leaf
+    number = float(leaf)
+    if not (np.isfinite(number) and (signed or number >= 0)):
         need = "finite" if signed else "finite and at least 0"
-        raise InputError(f"{name} = {x:.12g} is not allowed: it must be {need}.")
+        raise InputError(f"{name} = {number:.12g} is not allowed: it must be {need}.")
     return leaf
+
+
+def _warn_of_new_early_events(old: Scenario, new: Scenario, changed: Collection[str]) -> None:
+    if not _is_one_scenario(old):
+        return
+    for name, intervention in new.interventions.items():
+        if name in changed:
+            warn_if_before_day_0(name, intervention, previous=old.interventions[name])

@@ -1,1 +1,8 @@
-"""The pure verbs: time courses, steady states and the PTH angle."""
+"""The pure verbs: time courses, steady states and the PTH angle.
+
+- `settings`: the solver's settings, checked.
+- `packing`: a scenario's numbers as one vector, which is quicker to pass to compiled code.
+- `results`: what a solve returns, or raises.
+- `systems`: a prepared scenario as a system for `numerics`, through time or at its steady state.
+- `simulate` and `steady`: the verbs.
+"""

@@ -1,25 +1,39 @@
-"""What `simulate` and `steady_state` return. Both are pytrees, so they pass through `vmap`."""
+"""What `simulate` and `steady_state` return, or raise.
+
+A result is a pytree, so it passes through `jit` and `vmap`. Nothing can raise there, so a failed
+solve gives NaN and a status. Called from plain Python, it raises a `SolveError` instead.
+"""
 
 import dataclasses
 import os
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bonejax.core import assembly
 from bonejax.core.arrays import is_traced
 from bonejax.core.equations import Layout, Observable
-from bonejax.core.preparation import check_values
+from bonejax.core.preparation import check_values, describe_sinks
 from bonejax.core.scenario import Scenario
 from bonejax.errors import InputError, SolveError, resolve
+from bonejax.solve.settings import Record
 from bonejax.status import Status
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
+
+
+_STATIC = {"static": True}
+
+TIME_ATTRIBUTES = {"units": "day", "long_name": "time"}
+STATUS_ATTRIBUTES = {
+    "long_name": "outcome of the solve; zero is success",
+    "flag_values": [int(status) for status in Status],
+    "flag_meanings": " ".join(status.name.lower() for status in Status),
+}
 
 
 class Column(NamedTuple):
@@ -40,9 +54,6 @@ def columns(layout: Layout, observe: str | Sequence[str] | None) -> tuple[Column
     return tuple(Column(label, known[resolve(label, known)]) for label in labels)
 
 
-_STATIC = {"static": True}
-
-
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """Observables by name, and a status."""
@@ -50,7 +61,7 @@ class Result:
     _values: tuple[jax.Array, ...]
     _columns: tuple[Column, ...] = dataclasses.field(metadata=_STATIC)
     # The solver's settings, for the files that hold this result.
-    _solver: tuple[tuple[str, Any], ...] = dataclasses.field(metadata=_STATIC)
+    _solver: Record = dataclasses.field(metadata=_STATIC)
     status: jax.Array
 
     @property
@@ -77,12 +88,13 @@ class Result:
 
     def __repr__(self) -> str:
         status = self.status
-        known = isinstance(status, jax.Array) and not is_traced(status) and not status.ndim
-        shown = Status(int(status)).name if known else "..."
-        return f"<{type(self).__name__} {shown}: {', '.join(self.keys())}>"
+        is_one_known = isinstance(status, jax.Array) and not is_traced(status) and not status.ndim
+        outcome = Status(int(status)).name if is_one_known else "..."
+        return f"<{type(self).__name__} {outcome}: {', '.join(self.keys())}>"
 
     def _position(self, name: str) -> int:
-        if name in (labels := self.keys()):
+        labels = self.keys()
+        if name in labels:
             return labels.index(name)
         full = [column.observable.name for column in self._columns]
         return full.index(resolve(name, full))
@@ -90,12 +102,14 @@ class Result:
     def to_xarray(self) -> "xr.Dataset":
         """The observables and the status, with their units."""
 
-        return result_dataset(self)
+        return _as_dataset(self)
 
     def to_pandas(self) -> "pd.DataFrame":
         """A column for each observable, and for a run a row for each time."""
         observables = self.to_xarray()[list(self.keys())]
-        return (observables if observables.dims else observables.expand_dims("row")).to_dataframe()
+        if not observables.dims:
+            observables = observables.expand_dims("row")
+        return observables.to_dataframe()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a NetCDF (`.nc`), CSV or Zarr file, which `load` opens as a dataset."""
@@ -122,7 +136,7 @@ class Run(Result):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class SteadyState(Result):
-    """A steady state. `rest["OBp"]` is one number. Accumulators have no steady value.
+    """A steady state. `state["OBp"]` is one number. Accumulators have no steady value.
 
     Attributes:
         status: A `Status` number. Every value is NaN unless it is zero.
@@ -140,8 +154,10 @@ class SteadyState(Result):
     def eigenvalues(self) -> jax.Array:
         """The Jacobian's eigenvalues in 1/day, by real part and then by imaginary part."""
         ok = self.ok[..., None]
-        stand_in = np.diag(np.arange(1.0, self._jacobian.shape[-1] + 1))
-        values = jnp.linalg.eigvals(jnp.where(ok[..., None], self._jacobian, stand_in))
+        # A failed solve's Jacobian is NaN. Its placeholder has distinct eigenvalues, so that their
+        # derivatives are finite.
+        placeholder = np.diag(np.arange(1.0, self._jacobian.shape[-1] + 1))
+        values = jnp.linalg.eigvals(jnp.where(ok[..., None], self._jacobian, placeholder))
         return jnp.where(ok, jnp.sort(values), complex(np.nan, np.nan))
 
     def __getitem__(self, name: str) -> jax.Array:
@@ -155,7 +171,7 @@ def columns_of(result: Result) -> tuple[Column, ...]:
     return result._columns
 
 
-def solver_settings_of(result: Result) -> dict[str, Any]:
+def solver_settings_of(result: Result) -> dict[str, str | float]:
     """The settings that a result was solved with, as its files record them."""
     return dict(result._solver)
 
@@ -168,45 +184,42 @@ def accumulates(name: str) -> InputError:
     )
 
 
-TIME_ATTRIBUTES = {"units": "day", "long_name": "time"}
-STATUS_ATTRIBUTES = {
-    "long_name": "outcome of the solve; zero is success",
-    "flag_values": [int(status) for status in Status],
-    "flag_meanings": " ".join(status.name.lower() for status in Status),
-}
-
-
 def attributes(unit: str, meaning: str) -> dict[str, str]:
     """A variable's attributes, under the names that the CF conventions give them."""
     return {key: text for key, text in (("units", unit), ("long_name", meaning)) if text}
 
 
-def result_dataset(result: Result) -> "xr.Dataset":
+def _as_dataset(result: Result) -> "xr.Dataset":
     """A result as a dataset. Any axes that `vmap` added are `batch`, `batch_1` and so on."""
     import xarray as xr  # noqa: PLC0415 - slow to import
 
     if is_traced(result.status):
         raise InputError("A traced result has no values to label. Convert it outside jit or vmap.")
-    batch = [f"batch_{i}" if i else "batch" for i in range(result.status.ndim)]
-    dims, coords = list(batch), dict[str, Any]()
+    batch_dims = [f"batch_{i}" if i else "batch" for i in range(result.status.ndim)]
+    time_dims: list[str] = []
+    coords = {}
     if isinstance(result, Run):
         times = np.asarray(result.times)
-        first = times[(0,) * len(batch)]
-        dims += ["time"] * first.ndim
-        if np.all(times == first):
-            coords["time"] = (dims[len(batch) :], first, TIME_ATTRIBUTES)
-        else:
-            coords["day"] = (dims, times, TIME_ATTRIBUTES)
-    variables: dict[str, Any] = {
-        label: (dims, np.asarray(result[label]), attributes(observable.unit, observable.meaning))
-        for label, observable in result._columns
-    }
-    variables["status"] = (batch, np.asarray(result.status), STATUS_ATTRIBUTES)
-    return xr.Dataset(variables, coords, dict(result._solver))
+        first_times = times[(0,) * len(batch_dims)]
+        time_dims = ["time"] * first_times.ndim
+        if np.all(times == first_times):
+            coords["time"] = (time_dims, first_times, TIME_ATTRIBUTES)
+        else:  # each run of a batch has its own times
+            coords["day"] = (batch_dims + time_dims, times, TIME_ATTRIBUTES)
+
+    variables = {}
+    for label, observable in result._columns:
+        attrs = attributes(observable.unit, observable.meaning)
+        variables[label] = xr.Variable(batch_dims + time_dims, np.asarray(result[label]), attrs)
+    variables["status"] = xr.Variable(batch_dims, np.asarray(result.status), STATUS_ATTRIBUTES)
+    return xr.Dataset(variables, coords, solver_settings_of(result))
 
 
 def raise_if_failed(what: str, scenario: Scenario, status: jax.Array, value: jax.Array) -> None:
-    """Raise for a failure, unless the result belongs to a JAX transformation."""
+    """Raise for a failure, unless the result belongs to a JAX transformation.
+
+    Under `grad` the status is known and only the values are traced, so one of those is needed too.
+    """
     if is_traced(status) or is_traced(value):
         return
     # JAX's own wait hears Ctrl-C, and NumPy's would not.
@@ -215,16 +228,7 @@ def raise_if_failed(what: str, scenario: Scenario, status: jax.Array, value: jax
         return
     cause = Status(code)
     if cause is Status.INVALID_PARAMETER:
-        check_values(scenario)
-    detail = _sinks(scenario) if cause is Status.NEGATIVE_LIGAND else ""
+        check_values(scenario)  # it raises an error that names the parameter
+    sinks = describe_sinks(scenario) if cause is Status.NEGATIVE_LIGAND else []
+    detail = f" ({', '.join(sinks)})" if sinks else ""
     raise SolveError(f"{what}: {cause.message}{detail}. This is {scenario!r}.", cause)
-
-
-def _sinks(scenario: Scenario) -> str:
-    days, y = np.array(assembly.switches(scenario)), assembly.initial_values(scenario)
-    strongest: dict[str, float] = {}
-    for day in np.unique(np.append(days[np.isfinite(days)], 0).clip(0)):
-        for name, rate in assembly.evaluate(scenario, days <= day, day, y).inputs.items():
-            strongest[name] = min(strongest.get(name, 0.0), float(rate))
-    sinks = [f"{name} is supplied at {rate:g}" for name, rate in strongest.items() if rate < 0]
-    return f" ({', '.join(sinks)})" if sinks else ""

@@ -1,4 +1,9 @@
-"""Time courses."""
+"""Time courses.
+
+`simulate` runs in plain Python at every call, and only checks its arguments. `_time_course` runs
+under `jit`, once for each structure of scenario: it prepares the scenario, and hands it to the
+solver.
+"""
 
 import functools
 from collections.abc import Mapping, Sequence
@@ -9,18 +14,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from bonejax.core.arrays import is_traced, numbers
-from bonejax.core.equations import Layout, layout, traced_equations
+from bonejax.core.equations import Layout, layout
 from bonejax.core.parts import Model
+from bonejax.core.preparation import prepare
 from bonejax.core.scenario import INITIAL, Scenario, as_scenario
 from bonejax.errors import InputError
 from bonejax.numerics.autodiff.failure import with_alarms
 from bonejax.numerics.autodiff.solve import Wanted, solve
 from bonejax.numerics.integrator.control import Limits
 from bonejax.numerics.kernel.native import Interruptible
-from bonejax.solve.packing import Packing, packed
+from bonejax.solve.packing import Packing, try_to_pack
 from bonejax.solve.results import Column, Run, columns, raise_if_failed
 from bonejax.solve.settings import RTOL, Method, check_max_step, choose_solver, settings
-from bonejax.solve.systems import time_course_system, validate
+from bonejax.solve.systems import time_course_system
 from bonejax.status import Status, failing, first_failure
 
 if TYPE_CHECKING:
@@ -69,17 +75,18 @@ def simulate(
     scenario = as_scenario(scenario)
     if initial:
         scenario = scenario.replace({INITIAL + name: value for name, value in initial.items()})
-    parts = packed(scenario)
     labels = observe if observe is None or isinstance(observe, str) else tuple(observe)
-    chosen, names = _columns(layout(scenario), labels)
+    chosen, names = _columns_and_names(layout(scenario), labels)
     solver = settings(method, rtol, atol, max_steps, max_step)
-    days, ascending = _days(times)
+    days, is_ascending = _checked_days(times)
     if max_step is not None and not is_traced(days):
-        check_max_step(max_step, max_steps, days.max())
-    request = _Request(names, solver.method, ascending)
+        check_max_step(max_step, max_steps, float(days.max()))
+
+    request = _Request(names, solver.method, is_ascending)
+    packed = try_to_pack(scenario)
     with Interruptible():
-        if parts and not is_traced(days):
-            values, status, steps = _run_packed(*parts, days, solver.limits, request)
+        if packed and not is_traced(days):
+            values, status, steps = _run_packed(*packed, days, solver.limits, request)
         else:
             values, status, steps = _run(scenario, days, solver.limits, request)
         raise_if_failed("The run failed", scenario, status, values[0])
@@ -94,17 +101,21 @@ def run_for_fit(
     The days may be traced, but must be usable and in order.
     """
     solver = settings(rtol=rtol)
-    return _run(scenario, days, solver.limits, _Request(names, solver.method, True, True))[0]
+    request = _Request(names, solver.method, is_ascending=True, whole_jacobian=True)
+    values, _, _ = _run(scenario, days, solver.limits, request)
+    return values
 
 
 @functools.lru_cache(maxsize=256)
-def _columns(plan: Layout, observe: Any) -> tuple[tuple[Column, ...], tuple[str, ...]]:
+def _columns_and_names(
+    scenario_layout: Layout, observe: str | tuple[str, ...] | None
+) -> tuple[tuple[Column, ...], tuple[str, ...]]:
     """The columns that are asked for, and their full names."""
-    chosen = columns(plan, observe)
+    chosen = columns(scenario_layout, observe)
     return chosen, tuple(column.observable.name for column in chosen)
 
 
-def _days(times: Any) -> tuple[Any, bool]:
+def _checked_days(times: object) -> tuple[jax.Array, bool]:
     """The times as an array, and whether they are known to be usable and in order."""
     days = numbers("times", times)
     if days.ndim > 1 or not days.size:
@@ -112,16 +123,20 @@ def _days(times: Any) -> tuple[Any, bool]:
         raise InputError(f"times {problem}. Give one day, or a flat list of at least one.")
     if is_traced(days):
         return days, False
+
+    days = days.copy()  # the run keeps them, and the caller may change its own array
     flat = days.ravel()
+    # Of days that ascend, only the ends need checking. NaN fails every comparison.
     if flat[0] >= 0 and flat[-1] < np.inf and _is_ascending(flat):
-        return days.copy(), True
-    if not (usable := (flat >= 0) & (flat < np.inf)).all():
-        index = int(np.argmin(usable))
+        return days, True
+    is_usable = (flat >= 0) & (flat < np.inf)
+    if not is_usable.all():
+        index = int(np.argmin(is_usable))
         raise InputError(
             f"times[{index}] = {flat[index]:g} is not allowed: a time must be finite and at "
             "least 0. Runs start on day 0; for the state at infinity, use steady_state."
         )
-    return days.copy(), False
+    return days, False
 
 
 def _is_ascending(days: np.ndarray) -> bool:
@@ -129,49 +144,62 @@ def _is_ascending(days: np.ndarray) -> bool:
 
 
 class _Request(NamedTuple):
-    """What must be known to compile a run."""
+    """What must be known to compile a run.
+
+    Attributes:
+        names: The observables' full names.
+        is_ascending: Whether the days are known to be usable and in order.
+        whole_jacobian: Whether every derivative will be wanted, which favours forward mode.
+    """
 
     names: tuple[str, ...]
     method: Method
-    ascending: bool
+    is_ascending: bool
     whole_jacobian: bool = False
+
+
+# Each observable's values, the status and the number of steps. JAX returns a plain tuple quickest.
+_Outcome = tuple[Sequence[jax.Array], jax.Array, jax.Array]
+
+
+def _time_course(
+    scenario: Scenario, days: jax.Array, limits: Limits, request: _Request, pack: bool = False
+) -> _Outcome:
+    prepared, status = prepare(scenario)
+
+    times = days.ravel()
+    if not request.is_ascending:
+        is_usable = jnp.all((times >= 0) & (times < jnp.inf))
+        status = first_failure(status, failing(~is_usable, Status.INVALID_TIMES))
+        times = jnp.where(is_usable, times, 0.0)
+    needs_sorting = not request.is_ascending and len(times) > 1
+    if needs_sorting:
+        order = jnp.argsort(times)
+        times = times[order]
+
+    system = time_course_system(prepared, times, request.names, pack)
+    options, limits = choose_solver(request.method, limits, system)
+    solution = solve(Wanted(options, request.whole_jacobian), system, limits, status)
+
+    (values,) = solution.observed
+    if needs_sorting:
+        values = tuple(value[jnp.argsort(order)] for value in values)
+    shaped = [value.reshape(days.shape) for value in values]
+    # A failed run's derivatives are NaN. The solver sees to that only for what it was given.
+    has_failed = solution.status != Status.SUCCESS
+    return with_alarms(has_failed, shaped, (prepared.unread, days)), solution.status, solution.steps
+
+
+_run = jax.jit(_time_course, static_argnums=3)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 5))
 def _run_packed(
     packing: Packing,
     vector: jax.Array,
-    others: list[Any],
+    others: list[jax.Array],
     days: jax.Array,
     limits: Limits,
     request: _Request,
-) -> tuple[Any, ...]:
+) -> _Outcome:
     return _time_course(packing.unpack(vector, others), days, limits, request, pack=True)
-
-
-def _time_course(
-    scenario: Scenario, days: jax.Array, limits: Limits, request: _Request, pack: bool = False
-) -> tuple[Any, ...]:
-    names, method, ascending, _ = request
-    solvable, status = validate(scenario)
-    times = days.ravel()
-    if not ascending:
-        usable = jnp.all((times >= 0) & (times < jnp.inf))
-        status = first_failure(status, failing(~usable, Status.INVALID_TIMES))
-        times = jnp.where(usable, times, 0.0)
-    if is_shuffled := not ascending and len(times) > 1:
-        order = jnp.argsort(times)
-        times = times[order]
-    system = time_course_system(solvable, times, names, pack)
-    options, limits = choose_solver(method, limits, system)
-    solution = solve(Wanted(options, request.whole_jacobian), system, limits, status)
-    (values,) = solution.observed
-    if is_shuffled:
-        values = tuple(value[jnp.argsort(order)] for value in values)
-    shaped = [value.reshape(days.shape) for value in values]
-    # The solver makes a failure's derivatives NaN only in what it was given.
-    others = traced_equations(solvable).unread(solvable), days
-    return with_alarms(solution.status != 0, shaped, others), solution.status, solution.steps
-
-
-_run = jax.jit(_time_course, static_argnums=3)

@@ -1,23 +1,31 @@
-"""Steady states."""
+"""Steady states, and the PTH angle, which is the direction in which one moves.
+
+Both take two stages. A search finds the state, and is not differentiated. `root` then gives it the
+derivative that the implicit function theorem requires, whatever path the search took.
+"""
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from bonejax.core.equations import layout
 from bonejax.core.parts import Model
+from bonejax.core.preparation import PreparedScenario, prepare
 from bonejax.core.scenario import Scenario, as_scenario
 from bonejax.errors import InputError
 from bonejax.numerics.autodiff.failure import nan_if_failed, stop_gradient_if_failed
 from bonejax.numerics.integrator.steady import find_root, linearisation, observed_at_root, root
 from bonejax.numerics.integrator.system import Scalars
 from bonejax.solve.results import SteadyState, accumulates, columns, raise_if_failed
-from bonejax.solve.systems import steady_state_system, validate
+from bonejax.solve.systems import steady_state_system
+from bonejax.status import Status
 
-NO_STEADY_STATE = "No stable positive steady state was found"
+# The direction, in degrees, in which formation and resorption rise equally.
+_BALANCED = 45
+_NO_STEADY_STATE = "No stable positive steady state was found"
 
 
 def steady_state(
@@ -37,41 +45,59 @@ def steady_state(
         SolveError: Where there is no stable positive state, or the inputs never settle. Under
             a JAX transformation, the result is NaN instead.
 
-    >>> rest = bj.steady_state(bj.Scenario(bj.Buenzli2012(), pth=bj.Infusion("PTH", rate=400)))
-    >>> bool(rest["resorption"] > rest["formation"]), rest.eigenvalues.shape
+    >>> state = bj.steady_state(bj.Scenario(bj.Buenzli2012(), pth=bj.Infusion("PTH", rate=400)))
+    >>> bool(state["resorption"] > state["formation"]), state.eigenvalues.shape
     (True, (3,))
     """
     scenario = as_scenario(scenario)
-    plan = layout(scenario)
-    asked = columns(plan, observe)
+    scenario_layout = layout(scenario)
+    asked = columns(scenario_layout, observe)
     chosen = tuple(column for column in asked if not column.observable.accumulates)
     if observe is not None and chosen != asked:
         raise accumulates(next(column.label for column in asked if column not in chosen))
-    values, status, jacobian = _steady(scenario, tuple(c.observable.name for c in chosen))
-    raise_if_failed(NO_STEADY_STATE, scenario, status, jacobian)
-    accumulators = tuple(name for name, each in plan.observables.items() if each.accumulates)
+
+    names = tuple(column.observable.name for column in chosen)
+    values, status, jacobian = _steady_state(scenario, names)
+    raise_if_failed(_NO_STEADY_STATE, scenario, status, jacobian)
+    observables = scenario_layout.observables.values()
+    accumulators = tuple(each.name for each in observables if each.accumulates)
     return SteadyState(tuple(values), chosen, (), status, jacobian, accumulators)
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _steady(scenario: Scenario, names: tuple[str, ...]) -> tuple[Any, ...]:
-    solvable, found, status = find_steady_state(scenario)
-    system = steady_state_system(solvable, names)
-    y = root(system, found)
+def _steady_state(
+    scenario: Scenario, names: tuple[str, ...]
+) -> tuple[Scalars, jax.Array, jax.Array]:
+    """The named observables, the status and the Jacobian."""
+    search = _search(scenario)
+    system = steady_state_system(search.prepared, names)
+    y = root(system, search.states)
     results = [*observed_at_root(system, y), linearisation(system, y)]
-    *values, jacobian = nan_if_failed(status != 0, results, scenario)
-    return values, status, jacobian
+    *values, jacobian = nan_if_failed(search.status != Status.SUCCESS, results, scenario)
+    return values, search.status, jacobian
 
 
-def find_steady_state(scenario: Scenario) -> tuple[Scenario, Scalars, jax.Array]:
-    """The scenario to differentiate in, its steady states with no derivative, and a status."""
+class _Search(NamedTuple):
+    """What the search for a steady state found.
+
+    Attributes:
+        prepared: The scenario to differentiate in. It passes no derivative back after a failure.
+        states: Their steady values, with no derivative yet.
+    """
+
+    prepared: PreparedScenario
+    states: Scalars
+    status: jax.Array
+
+
+def _search(scenario: Scenario) -> _Search:
     if set(layout(scenario).kinds.values()) == {"accumulator"}:
         raise InputError(
             "Every state is an accumulator, so there is no steady state. Use simulate."
         )
-    scenario, status = validate(scenario)
-    found, status = find_root(steady_state_system(jax.lax.stop_gradient(scenario)), status)
-    return stop_gradient_if_failed(status != 0, scenario), found, status
+    prepared, status = prepare(scenario)
+    states, status = find_root(steady_state_system(jax.lax.stop_gradient(prepared)), status)
+    return _Search(stop_gradient_if_failed(status != Status.SUCCESS, prepared), states, status)
 
 
 def pth_angle(scenario: Scenario | Model) -> jax.Array:
@@ -92,18 +118,20 @@ def pth_angle(scenario: Scenario | Model) -> jax.Array:
             "and observables named formation and resorption."
         )
     angle, status = _angle(scenario)
-    raise_if_failed(NO_STEADY_STATE, scenario, status, angle)
+    raise_if_failed(_NO_STEADY_STATE, scenario, status, angle)
     return angle
 
 
 @jax.jit
 def _angle(scenario: Scenario) -> tuple[jax.Array, jax.Array]:
-    solvable, found, status = find_steady_state(scenario)
+    search = _search(scenario)
 
     def turnover(supply: jax.Array) -> Scalars:
-        system = steady_state_system(solvable, ("formation", "resorption"), {"PTH": supply})
-        return observed_at_root(system, root(system, found))
+        system = steady_state_system(search.prepared, ("formation", "resorption"), {"PTH": supply})
+        return observed_at_root(system, root(system, search.states))
 
+    # The derivatives in the supply of PTH, where that is zero.
     _, (formation, resorption) = jax.jvp(turnover, (jnp.zeros(()),), (jnp.ones(()),))
-    angle = jnp.degrees(jnp.arctan2(formation, resorption)) - 45
-    return nan_if_failed(status != 0, [angle], scenario)[0], status
+    angle = jnp.degrees(jnp.arctan2(formation, resorption)) - _BALANCED
+    (angle,) = nan_if_failed(search.status != Status.SUCCESS, [angle], scenario)
+    return angle, search.status

@@ -8,7 +8,7 @@ import pytest
 from scipy import special
 
 import bonejax as bj
-from bonejax.core.equations import traced_equations
+from bonejax.core.preparation import prepare
 from bonejax.numerics.integrator.inspection import Vigilance
 from bonejax.solve.systems import time_course_system
 from tests.common import Decay
@@ -136,8 +136,9 @@ def test_an_unusable_max_step_is_refused(options, message):
 
 def test_only_equations_that_could_hide_something_are_inspected():
     def vigilance(scenario):
-        observed = tuple(traced_equations(scenario).states)
-        return time_course_system(scenario, YEAR, observed, pack=True).equations.vigilance
+        prepared, _ = prepare(scenario)
+        observed = tuple(prepared.equations.states)
+        return time_course_system(prepared, YEAR, observed, pack=True).equations.vigilance
 
     class Ageing(bj.Intervention):
         def equations(self, t, y, passed):

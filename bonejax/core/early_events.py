@@ -7,14 +7,14 @@ import functools
 import inspect
 import warnings
 from collections.abc import Iterable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from bonejax.core.arrays import is_traced
-from bonejax.core.parts import Intervention, undeclared_fields
+from bonejax.core.parts import Intervention, may_dose_early, undeclared_fields
 from bonejax.core.static import is_numeric, without_stand_ins
 
 # The packages whose frames may lie between the user's line and the warning.
@@ -49,18 +49,18 @@ def _early_event(intervention: Intervention) -> str | None:
             "starts or switches before day 0, but a run begins on day 0 from the initial values. "
             "Whatever is still on acts from day 0, and the days before have no effect on the bone."
         )
-    if getattr(intervention, "_refuses_early_doses", False):
+    if not may_dose_early(intervention):
         return None  # working out the amounts would compile a function, and delay start-up
     if _any_before_day_0(days for days, _ in method("doses")().values()):
         return "has a dose before day 0, but a run begins on day 0, so that dose is never given."
     return None
 
 
-def _as_array(leaf: Any) -> Any:
+def _as_array(leaf: object) -> object:
     return jnp.asarray(leaf) if is_numeric(leaf) else leaf
 
 
-def _any_before_day_0(days: Iterable[Any]) -> bool:
+def _any_before_day_0(days: Iterable[ArrayLike]) -> bool:
     """Whether any day that is known now is negative. Minus infinity means always, and is not."""
     known = (np.asarray(each) for each in jax.tree.leaves(list(days)) if not is_traced(each))
     return any(((each < 0) & (each > -np.inf)).any() for each in known)
