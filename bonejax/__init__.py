@@ -19,6 +19,7 @@ from bonejax.models.buenzli2012 import Buenzli2012
 from bonejax.models.lemaire2004 import Lemaire2004
 from bonejax.models.pivonka2008 import Pivonka2008
 from bonejax.models.postmenopausal import Postmenopausal
+from bonejax.moved import forward_moved_modules
 from bonejax.numerics.integrator.inspection import gradual
 from bonejax.solve.results import Run, SteadyState
 from bonejax.solve.simulate import simulate
@@ -42,6 +43,7 @@ if TYPE_CHECKING:
     from bonejax.sweeps.sweep import sweep
 
 jax.config.update("jax_enable_x64", True)
+forward_moved_modules()
 
 # These need Diffrax, xarray, pandas or Matplotlib, which are slow to import, so they load late.
 _LAZY = {

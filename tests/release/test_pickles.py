@@ -1,0 +1,40 @@
+"""Pickles hold JAX's and pandas' internals too, so no stored sample would suit every version."""
+
+import importlib
+import io
+import pickle
+from pathlib import Path
+
+import jax
+import pytest
+
+import bonejax as bj
+
+# What the pickles of a release can refer to, as "module:name". Lines are only added.
+PICKLED_NAMES = (Path(__file__).parent / "pickled_names.txt").read_text().split()
+
+
+def test_every_name_that_a_release_could_pickle_is_found():
+    find = pickle.Unpickler(io.BytesIO()).find_class
+    assert len(PICKLED_NAMES) > 50
+    for line in PICKLED_NAMES:
+        module, name = line.split(":")
+        found = find(module, name)
+        assert callable(found), line
+        if not module.startswith("bonejax.plot") and name in bj.__all__:
+            assert found is getattr(bj, name), line
+
+
+def test_a_module_that_never_existed_is_still_not_found():
+    with pytest.raises(ModuleNotFoundError):
+        importlib.import_module("bonejax.core.nothing")
+
+
+def test_a_parameter_that_a_pickle_lacks_takes_its_default():
+    old = bj.Buenzli2012(D_OBp=0.2)
+    del vars(old)["nu"], vars(old)["P_OBp"]
+    loaded = pickle.loads(pickle.dumps(old))
+    expected = bj.Buenzli2012(D_OBp=0.2)
+    assert type(loaded) is bj.Buenzli2012
+    assert jax.tree.structure(loaded) == jax.tree.structure(expected)
+    assert jax.tree.leaves(loaded) == jax.tree.leaves(expected)
