@@ -5,7 +5,7 @@ VENV := .venv-$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info
 BIN := $(VENV)/bin
 PYTEST := -m pytest -q -n 2 --dist loadfile
 
-.PHONY: reproduce test test-lowest test-install lint benchmark
+.PHONY: reproduce test test-lowest test-install lint hooks benchmark
 
 reproduce: $(VENV)/.base
 	$(BIN)/bonejax reproduce --out $(OUT)
@@ -23,7 +23,12 @@ test-install:
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports
 	$(BIN)/mypy
+
+# Runs `make lint` before each commit.
+hooks: $(VENV)/.dev
+	$(BIN)/pre-commit install
 
 # heyoka has wheels for few platforms. Without it, that one peer is left out.
 benchmark: $(VENV)/.dev

@@ -1,5 +1,3 @@
-import ast
-import re
 import sys
 from pathlib import Path
 
@@ -9,28 +7,6 @@ import bonejax as bj
 from tests.release.surface import surface
 
 ROOT = Path(__file__).parents[2]
-# Each layer imports only from those before it.
-LAYERS = [
-    "status",
-    "errors",
-    "machine",
-    "progress",
-    "numerics",
-    "tuning",
-    "core",
-    "models",
-    "interventions",
-    "solve",
-    "io",
-    "outputs",
-    "ranges",
-    "sweeps",
-    "fitting",
-    "sensitivity",
-    "loading",
-    "plot",
-    "paper",
-]
 
 
 def test_every_released_name_signature_and_flag_is_kept():
@@ -42,26 +18,6 @@ def test_every_released_name_signature_and_flag_is_kept():
     assert current - released == set(), (
         "if these are meant to be kept for ever, add them to surface.txt"
     )
-
-
-def imports(path):
-    """The modules and names that a file imports at its top level."""
-    for node in ast.parse(path.read_text(encoding="utf-8")).body:
-        if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
-
-
-def test_imports_point_one_way_and_avoid_private_modules():
-    for path in (ROOT / "bonejax").rglob("*.py"):
-        layer = path.relative_to(ROOT / "bonejax").parts[0].removesuffix(".py")
-        assert not re.search(
-            r"^\s*(from|import) [\w.]+\.(_\w|internal)", path.read_text(encoding="utf-8"), re.M
-        ), path
-        for package, *rest in (name.split(".") for name in imports(path)):
-            if package == "bonejax" and rest and layer in LAYERS:
-                assert LAYERS.index(rest[0]) <= LAYERS.index(layer), (path, rest)
 
 
 def test_a_missing_extra_gives_its_command(monkeypatch):
