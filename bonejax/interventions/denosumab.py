@@ -1,4 +1,10 @@
-"""Denosumab, an antibody that binds RANKL."""
+"""Denosumab, an antibody that binds RANKL.
+
+Its pharmacokinetics show target-mediated drug disposition (TMDD): drug that binds its target is
+cleared with it. That route saturates, so the drug lingers at high levels and then falls quickly.
+The target in those equations is only a sink for the drug, with values fitted to levels in serum. It
+is not the model's RANKL, on which the drug acts through the input `RANKL_bound`.
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -9,11 +15,14 @@ import jax.numpy as jnp
 
 from bonejax.core.parameters import Scalar, parameter
 from bonejax.core.parts import State, Terms, Values
-from bonejax.interventions.drug import Drug
-from bonejax.models.fitted import FITTED
+from bonejax.interventions.schedules import Drug
 from bonejax.numerics.integrator.inspection import gradual
 
-_PICOMOLAR = 1e9 / 147_000  # in 1 µg/mL, at 147 kDa
+_MOLAR_MASS = 147_000  # g/mol
+_PICOMOLAR_PER_UG_ML = 1e9 / _MOLAR_MASS
+# The size of an amount, in mg, for the solver's tolerances. It is far below a dose, because a
+# microgram is still enough to act on bone.
+_AMOUNT_SCALE = 1e-3
 
 
 class Denosumab(Drug):
@@ -21,7 +30,8 @@ class Denosumab(Drug):
 
     Two compartments with target-mediated loss (Sutjandra et al. 2011, at 66 kg). The free drug
     competes for RANKL (Martínez-Reina and Pivonka 2019). The values come from public
-    implementations of those papers, but for `zeta`, which is fitted with `Postmenopausal`.
+    implementations of those papers, but for `zeta`, which `experiments/calibrate_trials.py` fits
+    together with the defaults of `Postmenopausal`, to the same trials.
 
     >>> dosed = bj.Scenario(bj.Buenzli2012(), drug=bj.Denosumab(days=[0, 180], mg=60))
     >>> round(float(bj.simulate(dosed, 11.6)["drug.C"]), 2)
@@ -30,8 +40,15 @@ class Denosumab(Drug):
 
     mg: Any = parameter(60.0, "mg", "each dose", at_least=0, many=True)
     _: dataclasses.KW_ONLY
-    F: Scalar = parameter(0.638, "1", "share of a dose that is absorbed", at_least=0, at_most=1)
+    F: Scalar = parameter(
+        0.638,
+        "1",
+        "bioavailability: the share of a dose that reaches the blood",
+        at_least=0,
+        at_most=1,
+    )
     ka: Scalar = parameter(0.212, "1/day", "rate of absorption", above=0)
+    # Where there is a 24, the source's value is per hour.
     CL: Scalar = parameter(3.06e-3 * 24, "L/day", "linear clearance", at_least=0)
     Q: Scalar = parameter(37.9e-3 * 24, "L/day", "flow between the compartments", above=0)
     V1: Scalar = parameter(2.49, "L", "central volume", above=0)
@@ -41,17 +58,19 @@ class Denosumab(Drug):
     R0: Scalar = parameter(0.614, "µg/mL", "target without drug", above=0)
     kdeg: Scalar = parameter(0.00148 * 24, "1/day", "rate of loss of free target", above=0)
     k_RANKL: Scalar = parameter(0.333, "1/pM", "affinity of RANKL for the drug", at_least=0)
-    zeta: Scalar = parameter(FITTED["drug.zeta"], "1", "potency in bone; fitted", at_least=0)
+    zeta: Scalar = parameter(0.097073, "1", "potency in bone; fitted", at_least=0)
 
-    _amounts: ClassVar = "mg"
+    _amounts_field: ClassVar = "mg"
     observables: ClassVar = {"C": ("µg/mL", "free denosumab in serum")}
 
     def states(self) -> dict[str, State]:
-        """Three amounts of drug, and its target. A microgram is still enough to act on bone."""
+        """Three amounts of drug, and its target. `Ac` counts both free and bound drug."""
         return {
-            "As": State(0.0, "mg", "denosumab under the skin", 1e-3, "amount"),
-            "Ac": State(0.0, "mg", "denosumab in the central compartment", 1e-3, "amount"),
-            "Ap": State(0.0, "mg", "denosumab in the peripheral compartment", 1e-3, "amount"),
+            "As": State(0.0, "mg", "denosumab under the skin", _AMOUNT_SCALE, "amount"),
+            "Ac": State(0.0, "mg", "denosumab in the central compartment", _AMOUNT_SCALE, "amount"),
+            "Ap": State(
+                0.0, "mg", "denosumab in the peripheral compartment", _AMOUNT_SCALE, "amount"
+            ),
             "R": State(self.R0, "µg/mL", "denosumab's target, free and bound", kind="amount"),
         }
 
@@ -61,16 +80,32 @@ class Denosumab(Drug):
 
     def equations(self, t: Scalar, y: Values, passed: Sequence[jax.Array]) -> Terms:
         """Absorption, exchange, and loss both linear and through the target."""
-        total = gradual(y["Ac"]) / self.V1
-        b = total - gradual(y["R"]) - self.Kss
-        # The usual (b + root) / 2 cancels badly at the low levels where the drug still acts.
-        C = 2 * self.Kss * total / (jnp.sqrt(b**2 + 4 * self.Kss * total) - b)
+        # The free level only rises with the drug and falls with its target, so the solver need not
+        # search its steps for a narrow band of either.
+        total_drug = gradual(y["Ac"]) / self.V1
+        C = _free_drug(total_drug, gradual(y["R"]), self.Kss)
         bound = y["R"] * C / (self.Kss + C)
-        absorbed, exchanged = self.ka * y["As"], self.Q * (C - y["Ap"] / self.V2)
+
+        absorbed = self.ka * y["As"]
+        exchanged = self.Q * (C - y["Ap"] / self.V2)
         rates = {
             "As": -absorbed,
             "Ac": absorbed - self.CL * C - self.kint * self.V1 * bound - exchanged,
             "Ap": exchanged,
+            # The target is made at `kdeg R0`. It is lost at `kdeg` while free, and `kint` if bound.
             "R": self.kdeg * (self.R0 - y["R"] + bound) - self.kint * bound,
         }
-        return Terms(rates, {"C": C}, {"RANKL_bound": self.zeta * self.k_RANKL * _PICOMOLAR * C})
+        RANKL_bound = self.zeta * self.k_RANKL * _PICOMOLAR_PER_UG_ML * C
+        return Terms(rates, observed={"C": C}, inputs={"RANKL_bound": RANKL_bound})
+
+
+def _free_drug(total_drug: Scalar, total_target: Scalar, Kss: Scalar) -> Scalar:
+    """The concentration `C` of free drug, with binding at its quasi-steady state.
+
+    Free and bound drug add up to the total, `C + total_target C / (Kss + C) = total_drug`, so `C`
+    is the positive root of `C² - b C - Kss total_drug`. The usual form, `(b + sqrt(...)) / 2`,
+    cancels badly where `b` is negative, which is at the low levels where the drug still acts. This
+    is the same root with the square root in the denominator.
+    """
+    b = total_drug - total_target - Kss
+    return 2 * Kss * total_drug / (jnp.sqrt(b**2 + 4 * Kss * total_drug) - b)

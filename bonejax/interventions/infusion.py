@@ -8,9 +8,15 @@ import jax
 from bonejax.core.parameters import Scalar, parameter
 from bonejax.core.parts import Intervention, Terms, Values
 from bonejax.errors import unknown
-from bonejax.interventions.window import during, start_day, stop_day
+from bonejax.interventions.schedules import during, start_day, stop_day
 
-LIGANDS = ("PTH", "RANKL", "OPG", "TGFb")
+_LIGANDS = ("PTH", "RANKL", "OPG", "TGFb")
+
+
+def require_ligand(ligand: str) -> None:
+    """Refuse a name that is not one of the ligands that can be infused."""
+    if ligand not in _LIGANDS:
+        raise unknown("ligand", ligand, _LIGANDS)
 
 
 class Infusion(Intervention):
@@ -30,13 +36,12 @@ class Infusion(Intervention):
     stop: Scalar = stop_day()
 
     def __check_init__(self) -> None:
-        if self.ligand not in LIGANDS:
-            raise unknown("ligand", self.ligand, LIGANDS)
+        require_ligand(self.ligand)
 
     def switches(self) -> Sequence[Scalar]:
         """On, then off."""
         return self.start, self.stop
 
     def equations(self, t: Scalar, y: Values, passed: Sequence[jax.Array]) -> Terms:
-        """The supply."""
-        return Terms(inputs={self.ligand: during(passed, self.rate, 0.0)})
+        """The supply, as the model's input of the ligand's name."""
+        return Terms(inputs={self.ligand: during(passed, self.rate, otherwise=0.0)})

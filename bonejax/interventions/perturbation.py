@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from bonejax.core.parameters import Scalar, parameter
 from bonejax.core.parts import Intervention
 from bonejax.errors import InputError
-from bonejax.interventions.window import during, start_day, stop_day
+from bonejax.interventions.schedules import during, start_day, stop_day
 
 
 class Perturbation(Intervention):
@@ -30,6 +30,7 @@ class Perturbation(Intervention):
     stop: Scalar = stop_day()
 
     def __check_init__(self) -> None:
+        # Whether there is such a parameter is known only once this is part of a scenario.
         if not isinstance(self.name, str):
             raise InputError(f"A perturbation takes a parameter's name first, not {self.name!r}.")
 
@@ -38,5 +39,7 @@ class Perturbation(Intervention):
         return self.start, self.stop
 
     def changes(self, passed: Sequence[jax.Array]) -> dict[str, tuple[ArrayLike, ArrayLike]]:
-        """The factor and the offset."""
-        return {self.name: (during(passed, self.factor, 1.0), during(passed, self.offset, 0.0))}
+        """The factor and the offset. Outside the window they leave the parameter as it is."""
+        factor = during(passed, self.factor, otherwise=1.0)
+        offset = during(passed, self.offset, otherwise=0.0)
+        return {self.name: (factor, offset)}

@@ -1,4 +1,9 @@
-"""The prostate cancer metastasis of Buenzli et al. (2012)."""
+"""The prostate cancer metastasis of Buenzli et al. (2012).
+
+The tumour secretes three things. PTH-related protein (PTHrP) acts on the PTH receptor, and so
+drives resorption. Prostate-specific antigen (PSA) is a protease that cleaves PTHrP. Wnt makes
+pre-osteoblasts proliferate, and so drives formation.
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -9,7 +14,7 @@ import jax.numpy as jnp
 
 from bonejax.core.parameters import Scalar, parameter
 from bonejax.core.parts import Intervention, Terms, Values
-from bonejax.models.binding import act
+from bonejax.models.building_blocks import act
 from bonejax.numerics.integrator.inspection import gradual
 
 
@@ -56,21 +61,32 @@ class ProstateCancer(Intervention):
         return (self.start,)
 
     def equations(self, t: Scalar, y: Values, passed: Sequence[jax.Array]) -> Terms:
-        """The tumour grows on its own clock, and its products settle at once."""
-        # Each term rises to stay, or fades slowly, so no step can pass over one unawares.
-        age = jnp.where(passed[0], gradual(t) - self.start, 0.0)
+        """The tumour grows on its own clock, and its products are at their quasi-steady states."""
+        (has_arrived,) = passed
+        # Every term below rises to stay, or fades slowly. No step can pass over a pulse, so
+        # `gradual` spares the solver from searching for one.
+        age = jnp.where(has_arrived, gradual(t) - self.start, 0.0)
         PCa = self.PCa_max * (1 - jnp.exp(-age / self.tau_PCa))
+
+        # What each tumour cell makes in a day.
         beta_PSA = self.beta_PSA_max * (1 - jnp.exp(-age / self.tau_PSA))
-        risen = jax.lax.logistic((age - self.t_Wnt) / self.tau_Wnt)
-        beta_Wnt = self.beta_Wnt_min + (self.beta_Wnt_max - self.beta_Wnt_min) * risen
+        Wnt_rise = jax.lax.logistic((age - self.t_Wnt) / self.tau_Wnt)
+        beta_Wnt = self.beta_Wnt_min + (self.beta_Wnt_max - self.beta_Wnt_min) * Wnt_rise
+
+        # Each concentration is its production over its rate of loss.
         PSA = beta_PSA * PCa / self.D_PSA
         PTHrP = self.beta_PTHrP * PCa / (self.D_PTHrP + self.k_PSA_PTHrP * PSA)
         Wnt = beta_Wnt * PCa / self.D_Wnt
-        values = (PCa, beta_PSA, beta_Wnt, PSA, PTHrP, Wnt)
+
+        observed = {
+            "PCa": PCa,
+            "beta_PSA": beta_PSA,
+            "beta_Wnt": beta_Wnt,
+            "PSA": PSA,
+            "PTHrP": PTHrP,
+            "Wnt": Wnt,
+        }
+        proliferation = self.alpha_Wnt * act(Wnt / self.k_Wnt_OBp)
         return Terms(
-            observed=dict(zip(self.observables, values, strict=True)),
-            inputs={
-                "PTH_agonist": PTHrP,
-                "proliferation": self.alpha_Wnt * act(Wnt / self.k_Wnt_OBp),
-            },
+            observed=observed, inputs={"PTH_agonist": PTHrP, "proliferation": proliferation}
         )

@@ -1,4 +1,4 @@
-"""Teriparatide, the active fragment of PTH."""
+"""Teriparatide, the first 34 amino acids of PTH, which are the part that binds its receptor."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -8,9 +8,11 @@ import jax
 
 from bonejax.core.parameters import Scalar, parameter
 from bonejax.core.parts import State, Terms, Values
-from bonejax.interventions.drug import Drug
+from bonejax.interventions.schedules import Drug
 
-_PICOMOLAR = 1e3 / 4117.8  # in 1 pg/mL
+_MOLAR_MASS = 4117.8  # g/mol
+_PICOMOLAR_PER_PG_ML = 1e3 / _MOLAR_MASS
+_PG_ML_PER_UG_L = 1e3
 
 
 class Teriparatide(Drug):
@@ -26,12 +28,19 @@ class Teriparatide(Drug):
 
     ug: Any = parameter(20.0, "µg", "each dose", at_least=0, many=True)
     _: dataclasses.KW_ONLY
-    F: Scalar = parameter(0.95, "1", "share of a dose that is absorbed", at_least=0, at_most=1)
+    F: Scalar = parameter(
+        0.95,
+        "1",
+        "bioavailability: the share of a dose that reaches the blood",
+        at_least=0,
+        at_most=1,
+    )
+    # The source's rates are per hour, hence the 24.
     ka: Scalar = parameter(4.38 * 24, "1/day", "rate of absorption", above=0)
     ke: Scalar = parameter(0.693 * 24, "1/day", "rate of elimination", above=0)
     V: Scalar = parameter(110.0, "L", "volume of distribution", above=0)
 
-    _amounts: ClassVar = "ug"
+    _amounts_field: ClassVar = "ug"
     observables: ClassVar = {"C": ("pg/mL", "teriparatide in serum")}
 
     def states(self) -> dict[str, State]:
@@ -47,6 +56,7 @@ class Teriparatide(Drug):
 
     def equations(self, t: Scalar, y: Values, passed: Sequence[jax.Array]) -> Terms:
         """First-order absorption and elimination."""
-        absorbed, C = self.ka * y["As"], 1e3 * y["Ac"] / self.V
+        absorbed = self.ka * y["As"]
+        C = _PG_ML_PER_UG_L * y["Ac"] / self.V
         rates = {"As": -absorbed, "Ac": absorbed - self.ke * y["Ac"]}
-        return Terms(rates, {"C": C}, {"PTH_agonist": _PICOMOLAR * C})
+        return Terms(rates, observed={"C": C}, inputs={"PTH_agonist": _PICOMOLAR_PER_PG_ML * C})

@@ -1,21 +1,21 @@
-"""Lemaire et al. (2004), J Theor Biol 229:293."""
+"""The model of Lemaire et al. (2004), J Theor Biol 229:293."""
 
 import dataclasses
 from typing import ClassVar
 
 from bonejax.core.parameters import Scalar, parameter
 from bonejax.core.parts import Terms, Values
-from bonejax.models.cells import BONE
-from bonejax.models.settled import SettledModel
+from bonejax.models.building_blocks import SHARED_OBSERVABLES, EarlierModel, terms_at_turnover
 
 
-class Lemaire2004(SettledModel):
+class Lemaire2004(EarlierModel):
     """The first model of the RANK-RANKL-OPG pathway. Its R, B and C are `OBp`, `OBa` and `OCa`.
 
         R' = D_R piC - f0 dB R / piC
         B' = f0 dB R / piC - kB B
         C' = D_C piL - D_A piC C
 
+    `piC` is the occupancy of TGF-β receptors, and `piL` that of RANK.
     The values are those of BioModels BIOMD0000000278, not checked against the article.
 
     >>> f"{bj.Scenario(bj.Lemaire2004())['OCa_bar']:.6e}"
@@ -45,7 +45,7 @@ class Lemaire2004(SettledModel):
     S_P: Scalar = parameter(250.0, "pM/day", "PTH made by the body", above=0)
 
     inputs: ClassVar = ("PTH", "RANKL", "OPG")
-    observables: ClassVar = BONE | {
+    observables: ClassVar = SHARED_OBSERVABLES | {
         "piC": ("1", "TGF-β receptor occupancy"),
         "piP": ("1", "PTH receptor occupancy"),
         "piL": ("1", "RANK occupancy"),
@@ -53,20 +53,30 @@ class Lemaire2004(SettledModel):
 
     def equations(self, t: Scalar, y: Values, u: Values) -> Terms:
         """Three receptor occupancies set the flows, and the flows set the rates."""
-        R, B, C = y["OBp"], y["OBa"], y["OCa"]
+        R = y["OBp"]
+        B = y["OBa"]
+        C = y["OCa"]
+
+        # Resorption releases TGF-β, so the osteoclasts stand in for its concentration.
         piC = (C + self.f0 * self.Cs) / (C + self.Cs)
+
+        # This is not quite act(PTH / (k6 / k5)): the body's own PTH, which is far below that
+        # dissociation constant, is left out of the denominator, and only infused PTH is kept.
         PTH = (u["PTH"] + self.S_P) / self.kP
         piP = PTH / (u["PTH"] / self.kP + self.k6 / self.k5)
+
+        # Here pre-osteoblasts make OPG and osteoblasts carry RANKL. The later models swap them.
         OPG = (u["OPG"] + self.KOP * R / piP) / self.kO
-        bound = self.k3 * self.K / self.k4 + self.k1 * OPG / self.k2
-        RANKL = self.KLP * piP * B * (1 + u["RANKL"] / self.rL) / (1 + bound)
+        bound_per_free = self.k3 * self.K / self.k4 + self.k1 * OPG / self.k2
+        RANKL = self.KLP * piP * B * (1 + u["RANKL"] / self.rL) / (1 + bound_per_free)
         piL = self.k3 / self.k4 * RANKL
-        flow = {
+
+        signals = {"PTH": PTH, "OPG": OPG, "RANKL": RANKL, "piC": piC, "piP": piP, "piL": piL}
+        flows = {
             "committed": self.D_R * piC,
             "matured": self.f0 * self.dB * R / piC,
             "OBa_lost": self.kB * B,
             "recruited": self.D_C * piL,
             "OCa_lost": self.D_A * piC * C,
         }
-        signals = {"PTH": PTH, "OPG": OPG, "RANKL": RANKL, "piC": piC, "piP": piP, "piL": piL}
-        return self._balance(y, signals, flow)
+        return terms_at_turnover(self, y, signals, flows)

@@ -1,15 +1,20 @@
-"""Pivonka et al. (2008), Bone 43:249."""
+"""The model of Pivonka et al. (2008), Bone 43:249."""
 
 import dataclasses
 from typing import ClassVar
 
 from bonejax.core.parameters import Scalar, parameter
 from bonejax.core.parts import Terms, Values
-from bonejax.models.binding import act, opg, rep
-from bonejax.models.settled import SettledModel
+from bonejax.models.building_blocks import (
+    EarlierModel,
+    act,
+    quasi_steady_OPG,
+    rep,
+    terms_at_turnover,
+)
 
 
-class Pivonka2008(SettledModel):
+class Pivonka2008(EarlierModel):
     """The 2012 model's forerunner: no proliferation, and RANKL made at a rate that ignores `OBp`.
 
         OBp' = D_OBu act(TGFb) - D_OBp rep(TGFb) OBp
@@ -66,17 +71,23 @@ class Pivonka2008(SettledModel):
 
     def equations(self, t: Scalar, y: Values, u: Values) -> Terms:
         """Signals set the flows, and the flows set the rates."""
+        # Resorption releases TGF-β, and the model's constants make the two numerically equal.
         TGFb = y["OCa"] + u["TGFb"]
         PTH = (u["PTH"] + self.beta_PTH) / self.D_PTH
-        OPG = opg(self, y["OBa"], PTH, u["OPG"])
-        most = self.N_RANKL * y["OBp"] * act(PTH / self.k_PTH_act)
-        filled = (self.beta_RANKL + u["RANKL"]) / (self.beta_RANKL + self.D_RANKL * most)
-        RANKL = most * filled / (1 + self.k_RANKL_OPG * OPG + self.k_RANKL_RANK * self.RANK)
-        flow = {
+        OPG = quasi_steady_OPG(self, y["OBa"], PTH, u["OPG"])
+
+        # Pre-osteoblasts can carry only so much RANKL, and PTH raises that capacity. Production
+        # against degradation sets how much of it is filled, and RANK and OPG bind most of that.
+        capacity = self.N_RANKL * y["OBp"] * act(PTH / self.k_PTH_act)
+        filled = (self.beta_RANKL + u["RANKL"]) / (self.beta_RANKL + self.D_RANKL * capacity)
+        RANKL = capacity * filled / (1 + self.k_RANKL_OPG * OPG + self.k_RANKL_RANK * self.RANK)
+
+        signals = {"TGFb": TGFb, "PTH": PTH, "OPG": OPG, "RANKL": RANKL}
+        flows = {
             "committed": self.D_OBu * act(TGFb / self.k_TGFb_OBu),
             "matured": self.D_OBp * rep(TGFb / self.k_TGFb_OBp) * y["OBp"],
             "OBa_lost": self.A_OBa * y["OBa"],
             "recruited": self.D_OCp * act(self.k_RANKL_RANK * self.RANK * RANKL / self.k_RANKL_OCp),
             "OCa_lost": self.A_OCa * act(TGFb / self.k_TGFb_OCa) * y["OCa"],
         }
-        return self._balance(y, {"TGFb": TGFb, "PTH": PTH, "OPG": OPG, "RANKL": RANKL}, flow)
+        return terms_at_turnover(self, y, signals, flows)

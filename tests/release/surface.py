@@ -17,6 +17,7 @@ def default(value):
 
 
 def arguments(name, function):
+    """Each argument of a call, with the ways in which it may be given, and its default."""
     shown = [a for a in inspect.signature(function).parameters.values() if a.name != "self"]
     for position, each in enumerate(a for a in shown if not a.name.startswith("_")):
         place = {
@@ -30,6 +31,7 @@ def arguments(name, function):
 
 
 def members(name, cls):
+    """A class's constructor, if users call it, and the public members that bonejax gives it."""
     ours = [base for base in cls.__mro__ if base.__module__.startswith("bonejax")]
     fields = [f.name for f in dataclasses.fields(cls)] if dataclasses.is_dataclass(cls) else []
     if issubclass(cls, bj.Model | bj.Intervention | bj.Scenario | bj.Target):
@@ -44,6 +46,7 @@ def members(name, cls):
 
 
 def python():
+    """Everything that `import bonejax` offers."""
     yield from (f"Status.{status.name} = {status.value}" for status in bj.Status)
     yield from (f"SolveError.{name}" for name in vars(bj.SolveError("", bj.Status.UNSTABLE)))
     named = {name: getattr(bj, name) for name in bj.__all__}
@@ -57,6 +60,7 @@ def python():
 
 
 def observables():
+    """What each model gives and takes by name, and what the interventions add to that."""
     drugs = {"a": bj.Denosumab(days=[0]), "b": bj.Teriparatide(days=[0]), "c": bj.ProstateCancer()}
     for model in (bj.Buenzli2012, bj.Postmenopausal, bj.Lemaire2004, bj.Pivonka2008):
         scenario = bj.Scenario(model(), **drugs if model is bj.Buenzli2012 else {})
@@ -64,7 +68,25 @@ def observables():
         yield from (f"{model.__name__} takes {name}" for name in model.inputs)
 
 
+def overridable():
+    """The entries of the dicts that a subclass's own `signals` and `flows` take and return."""
+
+    class Spy(bj.Buenzli2012):
+        def flows(self, y, u, signals):
+            flows = super().flows(y, u, signals)
+            entries.update(y=y, u=u, signals=signals, flows=flows)
+            return flows
+
+    entries = {}
+    Spy().derive()  # the call with the fewest states, so only these are promised
+    for method in ("signals", "flows"):
+        for argument in ("y", "u"):
+            yield from (f"Buenzli2012.{method} gets {argument}[{key}]" for key in entries[argument])
+        yield from (f"Buenzli2012.{method} returns {key}" for key in entries[method])
+
+
 def flags():
+    """Each command's flags, with their defaults."""
     plain = cyclopts.Parameter(negative=())
     for command in (name for name in app if not name.startswith("-")):
         for argument in app[command].assemble_argument_collection(default_parameter=plain):
@@ -73,7 +95,7 @@ def flags():
 
 
 def surface():
-    return [*python(), *observables(), *flags()]
+    return [*python(), *observables(), *overridable(), *flags()]
 
 
 if __name__ == "__main__":
