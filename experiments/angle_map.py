@@ -17,8 +17,9 @@ def main(out, size=1000):
     bj.plot.sweep(result).figure.savefig(out / "angle_map.png")
     angle = result["pth_angle"]
     print(f"The angle runs from {angle.min():.2f} to {angle.max():.2f} degrees.")
-    first = angle["nu"].where((angle > 0).any("OBp_sat")).min()
-    print(f"An infusion is catabolic everywhere below nu = {first:.2f}.")
+    is_anabolic_somewhere = (angle > 0).any("OBp_sat")
+    least_nu = angle["nu"].where(is_anabolic_somewhere).min()
+    print(f"An infusion is catabolic everywhere below nu = {least_nu:.2f}.")
     return result
 
 

@@ -26,16 +26,21 @@ def main(out, size=17):
         rows.append({"nu": nu, **best.values, "pth_angle": angle, "missed": bool(best.missed)})
     result = pd.DataFrame(rows)
 
+    out.mkdir(parents=True, exist_ok=True)
+    draw(result, out / "calibrate_angle.png")
+    result.to_csv(out / "calibrate_angle.csv", index=False)
+    return result
+
+
+def draw(result, path):
+    """The fitted curve, with a gap wherever the angle could not be reached."""
     figure, ax = plt.subplots(layout="constrained")
     ax.plot(result["nu"], result["OBp_sat"].mask(result["missed"]), "o-", label=f"{ANGLE}°")
     ax.axhline(bj.Buenzli2012().OBp_sat, color="grey", linestyle="--", label="the paper's table")
     ax.set(xlabel="nu", ylabel="OBp_sat (pM)")
     ax.legend(frameon=False)
-    out.mkdir(parents=True, exist_ok=True)
-    figure.savefig(out / "calibrate_angle.png")
+    figure.savefig(path)
     plt.close(figure)
-    result.to_csv(out / "calibrate_angle.csv", index=False)
-    return result
 
 
 if __name__ == "__main__":

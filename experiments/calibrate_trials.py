@@ -1,14 +1,20 @@
-"""One fit of `Postmenopausal` to ten trial arms, which gives that model its default values.
+"""One fit of `Postmenopausal` to ten trial arms, from which that model has its fitted defaults.
 
 `python experiments/calibrate_trials.py FOLDER --out results`
 
 FOLDER holds `measurements.csv` (condition, time, observable, value) and `doses.csv` (condition,
-drug, start, stop, amount). A condition's name starts with its study's, up to an underscore.
-The fit is then repeated with each study left out. `fitted.py` replaces `bonejax/models/fitted.py`.
+drug, start, stop, amount). It defaults to `trials` in the folder that BONEJAX_TEST_DATA names. A
+condition's name starts with its study's, up to an underscore.
+
+The fitted values are printed beside the declared defaults. To adopt them, copy them all into the
+declarations of `Postmenopausal` and `Denosumab`. The fit is then repeated with each study left out,
+to show how well the others predict it.
 """
 
 import argparse
+import os
 from pathlib import Path
+from typing import NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -16,133 +22,200 @@ import pandas as pd
 
 import bonejax as bj
 
-# Each parameter's starting value and bounds.
+
+class Free(NamedTuple):
+    """A free parameter's starting value and bounds."""
+
+    start: float
+    low: float
+    high: float
+
+
+class Errors(NamedTuple):
+    """Mean absolute errors in the ratio to baseline. `formation` is that of P1NP or BSAP."""
+
+    CTX: float
+    formation: float
+    BMD: float
+
+
 FREE = {
-    "drug.zeta": (0.1, 0.001, 100),
-    "nu": (0.05, 0, 0.9),
-    "D_OBp": (0.14, 0.005, 1),
-    "OBp_bar": (0.00013, 2e-05, 0.002),
-    "A_OCa": (1, 0.1, 10),
-    "k_TGFb_OCa": (3e-05, 3e-06, 0.01),
-    "k_RANKL_OCp": (12, 0.1, 1000),
-    "beta_OPG": (400000.0, 100000.0, 1000000000.0),
-    "k_pool": (0.002, 0.0001, 0.05),
-    "g_pool": (0.15, 0, 0.99),
-    "PTH_commitment": (0.6, 0, 10),
-    "PTH_lining": (1, 0, 10),
-    "CTX_floor": (0.17, 0, 0.5),
-    "P1NP_floor": (0.17, 0, 0.5),
-    "BSAP_floor": (0.35, 0, 0.5),
-    "hip_turnover": (1.3, 0.2, 10),
-    "hip_damping": (20, 0, 30),
-    "k_mineral": (0.0015, 1e-05, 0.1),
-    "mineral_new": (0.8, 0.3, 1),
-    "BV_loss": (0.0012, 0, 0.005),
+    "drug.zeta": Free(0.1, 0.001, 100),
+    "nu": Free(0.05, 0, 0.9),
+    "D_OBp": Free(0.14, 0.005, 1),
+    "OBp_bar": Free(1.3e-4, 2e-5, 0.002),
+    "A_OCa": Free(1, 0.1, 10),
+    "k_TGFb_OCa": Free(3e-5, 3e-6, 0.01),
+    "k_RANKL_OCp": Free(12, 0.1, 1000),
+    "beta_OPG": Free(4e5, 1e5, 1e9),
+    "k_pool": Free(0.002, 1e-4, 0.05),
+    "g_pool": Free(0.15, 0, 0.99),
+    "PTH_commitment": Free(0.6, 0, 10),
+    "PTH_lining": Free(1, 0, 10),
+    "CTX_floor": Free(0.17, 0, 0.5),
+    "P1NP_floor": Free(0.17, 0, 0.5),
+    "BSAP_floor": Free(0.35, 0, 0.5),
+    "hip_turnover": Free(1.3, 0.2, 10),
+    "hip_damping": Free(20, 0, 30),
+    "k_mineral": Free(0.0015, 1e-5, 0.1),
+    "mineral_new": Free(0.8, 0.3, 1),
+    "BV_loss": Free(0.0012, 0, 0.005),
 }
-# The mean error aimed for in CTX, a formation marker and BMD, by the start of an arm's name.
+# The errors aimed for, by the start of an arm's name. The last is for every other arm.
 AIMS = {
-    "mcclung2006": (0.09, 0.10, 0.0043),
-    "bone2011": (0.12, 0.16, 0.010),
-    "leder2014_teriparatide": (0.21, 0.18, 0.0031),
-    "": (0.30, 0.30, 0.009),
+    "mcclung2006": Errors(CTX=0.09, formation=0.10, BMD=0.0043),
+    "bone2011": Errors(CTX=0.12, formation=0.16, BMD=0.010),
+    "leder2014_teriparatide": Errors(CTX=0.21, formation=0.18, BMD=0.0031),
+    "": Errors(CTX=0.30, formation=0.30, BMD=0.009),
 }
+# A series that misses its aim at every point adds this number, squared, to chi-square. It weighs
+# the data against the limits on the PTH angle, and scales the standard errors.
+SIGMAS_PER_AIM = 3
+# A study is left out by multiplying its sigmas by this. Dropping its rows would compile again.
+LEFT_OUT = 1e6
 # What only teriparatide shows. Without such an arm these start at zero, the published model.
 PTH_EFFECTS = ("PTH_commitment", "PTH_lining", "hip_damping")
-NEVER = 1e5  # a day
+NEVER = 1e5  # a day long after every trial has ended
+
+
+def look_up(errors_by_arm, arm, observable):
+    """One series' entry in a table such as `AIMS`. The first key that starts its name counts."""
+    found = next(errors for start, errors in errors_by_arm.items() if arm.startswith(start))
+    return {"CTX": found.CTX, "BMD": found.BMD}.get(observable, found.formation)
+
+
+def drugs_of(doses, dose_count):
+    """One arm's interventions, from its rows of `doses.csv`."""
+    drugs = {}
+    for index, row in enumerate(doses[doses["drug"] == "teriparatide"].itertuples()):
+        name = f"pth{index}" if index else "pth"
+        drugs[name] = bj.Teriparatide(start=row.start, stop=row.stop, ug=row.amount)
+
+    # Empty doses bring each arm without teriparatide, even a placebo, up to the same number. Those
+    # arms then have one structure, and compile once.
+    injections = doses[doses["drug"] == "denosumab"]
+    if len(injections) or not drugs:
+        spare = dose_count - len(injections)
+        days = list(injections["start"]) + [NEVER] * spare
+        mg = list(injections["amount"]) + [0] * spare
+        drugs["drug"] = bj.Denosumab(days=days, mg=mg)
+    return drugs
 
 
 def scenarios(doses, conditions, free):
-    """Each arm. Those without teriparatide get as many doses each, so that they compile once."""
-    most, arms = doses["condition"].value_counts().max(), {}
+    """Each arm by name, with the free parameters at their starting values."""
+    dose_count = doses["condition"].value_counts().max()
+    arms = {}
     for condition in conditions:
-        own = doses[doses["condition"] == condition]
-        shots, daily = own[own["drug"] == "denosumab"], own[own["drug"] == "teriparatide"]
-        drugs = {
-            f"pth{i or ''}": bj.Teriparatide(start=row.start, stop=row.stop, ug=row.amount)
-            for i, row in enumerate(daily.itertuples())
-        }
-        if len(shots) or not drugs:
-            spare = most - len(shots)
-            days, mg = [*shots["start"], *[NEVER] * spare], [*shots["amount"], *[0] * spare]
-            drugs["drug"] = bj.Denosumab(days=days, mg=mg)
+        drugs = drugs_of(doses[doses["condition"] == condition], dose_count)
         arm = bj.Scenario(bj.Postmenopausal(), **drugs)
-        arms[condition] = arm.replace({name: free[name][0] for name in free if name in arm})
+        arms[condition] = arm.replace({name: free[name].start for name in free if name in arm})
     return arms
 
 
-def calibrate(arms, data, free, polish):
-    # The trials' error bars are of unstated kinds, so these are weights and not measured noise.
-    # Each series counts alike, however many points it has.
-    aims = [
-        next(AIMS[start] for start in AIMS if arm.startswith(start))[
-            {"CTX": 0, "BMD": 2}.get(name, 1)
-        ]
-        for arm, name in zip(data["condition"], data["observable"], strict=True)
-    ]
-    sigma = aims * np.sqrt(data.groupby(["condition", "observable"])["value"].transform("size")) / 3
-    if not any("pth.ug" in arms[arm] for arm in data["condition"][data["used"]].unique()):
+def sigmas(data):
+    """Weights, under which each series counts alike, however many points it has.
+
+    The trials' error bars are of unstated kinds, so they cannot serve as measured noise.
+    """
+    series = zip(data["condition"], data["observable"], strict=True)
+    aims = [look_up(AIMS, arm, observable) for arm, observable in series]
+    points = data.groupby(["condition", "observable"])["value"].transform("size")
+    return aims * np.sqrt(points) / SIGMAS_PER_AIM
+
+
+def calibrate(arms, data, is_used, free, iterations):
+    """The fit to the rows of `data` that `is_used` marks. It predicts the others too."""
+    used_arms = data.loc[is_used, "condition"].unique()
+    if not any("pth.ug" in arms[name] for name in used_arms):
         arms = {name: arm.replace(dict.fromkeys(PTH_EFFECTS, 0)) for name, arm in arms.items()}
-    # A study is left out by giving it no weight, which keeps the compiled fit.
-    weighted = data.assign(sigma=sigma * np.where(data["used"], 1, 1e6)).drop(columns="used")
+    weighted = data.assign(sigma=sigmas(data) * np.where(is_used, 1, LEFT_OUT))
     # An infusion must lose bone, and raise formation rather than lower it.
-    target = bj.Target(bj.pth_angle, below=-3, above=-45, sigma=0.5, condition=next(iter(arms)))
-    bounds = {name: each[1:] for name, each in free.items()}
-    return bj.fit(arms, [weighted, target], free=bounds, steps=0, polish=polish, rtol=1e-5)
+    angle = bj.Target(bj.pth_angle, below=-3, above=-45, sigma=0.5, condition=next(iter(arms)))
+    bounds = {name: (each.low, each.high) for name, each in free.items()}
+    return bj.fit(arms, [weighted, angle], free=bounds, steps=0, polish=iterations, rtol=1e-5)
+
+
+def measured_rows(best):
+    """A fit's residuals without that of the PTH angle, which has no time."""
+    return best.residuals.dropna(subset="time")
 
 
 def errors(best):
     """Each arm's mean absolute error in each observable."""
-    rows = best.residuals.dropna(subset="time")
+    rows = measured_rows(best)
     rows = rows.assign(error=(rows["predicted"] - rows["value"]).abs())
     return rows.pivot_table("error", "condition", "observable", sort=False)
 
 
+def beside_the_defaults(best):
+    """The fitted values and the declared ones, to the five figures that are declared."""
+    defaults = bj.Scenario(bj.Postmenopausal(), drug=bj.Denosumab(days=[0]))
+    declared = {name: float(defaults[name]) for name in best.values}
+    table = pd.DataFrame({"declared": declared, "fitted": best.values})
+    return table.to_string(float_format="{:.5g}".format)
+
+
+def cross_validate(arms, data, free, iterations):
+    """Each arm's errors when its whole study is left out of the fit."""
+    studies = data["condition"].str.partition("_")[0]
+    tables = []
+    for study in studies.unique():
+        without = calibrate(arms, data, studies != study, free, iterations)
+        table = errors(without).assign(converged=without.converged)
+        tables.append(table[table.index.str.startswith(study + "_")])
+    return pd.concat(tables)
+
+
 def draw(best, path):
-    rows = best.residuals.dropna(subset="time")
-    arms = list(best.scenario.items())
+    """A row for each arm, with its data and curves for CTX, a formation marker and BMD."""
+    rows = measured_rows(best)
+    arms = best.scenario
     figure, axes = plt.subplots(
         len(arms), 3, figsize=(10, 1.7 * len(arms)), layout="constrained", squeeze=False
     )
-    for (name, scenario), row in zip(arms, axes, strict=True):
-        own = rows[rows["condition"] == name]
-        run = bj.simulate(scenario, np.linspace(0, own["time"].max(), 366).round())
-        formation = "P1NP" if "P1NP" in set(own["observable"]) else "BSAP"
-        for ax, observable in zip(row, ("CTX", formation, "BMD"), strict=True):
-            measured = own[own["observable"] == observable]
+    for (name, scenario), panels in zip(arms.items(), axes, strict=True):
+        arm_rows = rows[rows["condition"] == name]
+        run = bj.simulate(scenario, np.linspace(0, arm_rows["time"].max(), 366).round())
+        formation = "P1NP" if "P1NP" in set(arm_rows["observable"]) else "BSAP"
+        for ax, observable in zip(panels, ("CTX", formation, "BMD"), strict=True):
+            measured = arm_rows[arm_rows["observable"] == observable]
             ax.plot(run.times, run[observable])
             ax.plot(measured["time"], measured["value"], "k.")
             ax.set_ylabel(f"{observable} / baseline")
-        row[1].set_title(name, fontsize="medium", parse_math=False)
+        panels[1].set_title(name, fontsize="medium", parse_math=False)
     figure.supxlabel("time (day)")
     figure.savefig(path, dpi=80)
     plt.close(figure)
 
 
 def main(out, folder, free=FREE, polish=120):
+    """Gives the fit to every study, which may take `polish` iterations."""
     out.mkdir(parents=True, exist_ok=True)
     data = bj.read_measurements(folder / "measurements.csv", ignore=["low", "high"])
-    arms = scenarios(pd.read_csv(folder / "doses.csv"), data["condition"].unique(), free)
-    best = calibrate(arms, data.assign(used=True), free, polish)
-    print(best, errors(best).round(4), sep="\n\n", flush=True)
-    print(f"PTH angle: {best.residuals['predicted'].iloc[-1]:.2f}")
+    doses = pd.read_csv(folder / "doses.csv")
+    arms = scenarios(doses, data["condition"].unique(), free)
+
+    every_row = np.full(len(data), True)
+    best = calibrate(arms, data, every_row, free, polish)
+    print(best, errors(best).round(4), beside_the_defaults(best), sep="\n\n")
+    print(f"\nPTH angle: {best.residuals['predicted'].iloc[-1]:.2f}", flush=True)
     best.save(out / "trials")
     draw(best, out / "trials.png")
-    entries = "".join(f'    "{name}": {value:.5g},\n' for name, value in best.values.items())
-    note = "What `experiments/calibrate_trials.py` fits to the trials, and writes here."
-    (out / "fitted.py").write_text(f'"""{note}"""\n\nFITTED = {{\n{entries}}}\n')
 
-    studies, predicted = data["condition"].str.partition("_")[0], []
-    for study in studies.unique():
-        without = calibrate(arms, data.assign(used=studies != study), free, polish // 3)
-        table = errors(without).assign(converged=without.converged)
-        predicted.append(table[table.index.str.startswith(study + "_")])
-    print("\nEach study, as predicted from the others:", pd.concat(predicted).round(4), sep="\n")
+    # There is one more fit for each study, so each gets fewer iterations.
+    predicted = cross_validate(arms, data, free, polish // 3)
+    print("\nEach study, as predicted from the others:", predicted.round(4), sep="\n")
     return best
 
 
 if __name__ == "__main__":
+    outside_data = os.environ.get("BONEJAX_TEST_DATA")
+    default_folder = Path(outside_data, "trials") if outside_data else None
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path)
+    parser.add_argument("folder", type=Path, nargs="?", default=default_folder)
     parser.add_argument("--out", type=Path, default=Path("results"))
     arguments = parser.parse_args()
+    if arguments.folder is None:
+        parser.error("give the folder that holds the trials, or set BONEJAX_TEST_DATA")
     main(arguments.out, arguments.folder)

@@ -22,47 +22,60 @@ LEVERS = {
         "proliferation": "P_OBp",
     },
 }
+DAYS = np.linspace(0, 60, 601)
 
 
 def steady_rate(scenario):
     return bj.steady_state(scenario, observe="BV_rate")
 
 
+def compare_levers(scenario, levers, factors, ax):
+    """The lowest and highest steady `BV_rate` as each lever alone is perturbed by the factors."""
+    model = type(scenario.model).__name__
+    extremes = {}
+    for label, name in levers.items():
+        # Each sweep names every lever, with the others at one, so that they all compile once.
+        points = {f"by_{each}.factor": np.ones_like(factors) for each in levers.values()}
+        points[f"by_{name}.factor"] = factors
+        rate = bj.sweep(steady_rate, scenario, points=points)["BV_rate"].values
+        ax.semilogx(factors, rate, label=label)
+        extremes[model, label] = rate.min(), rate.max()
+        print(f"{model}, {label}: from {rate.min():+.4f} to {rate.max():+.4f} %/day")
+    ax.set(title=model, xlabel="factor", ylabel="steady BV_rate (%/day)")
+    ax.set_xticks([0.25, 0.5, 1, 2, 4], ["1/4", "1/2", "1", "2", "4"])
+    ax.minorticks_off()
+    ax.legend(frameon=False)
+    return extremes
+
+
+def double_preosteoblasts(scenario, ax):
+    """The lowest and highest osteoclasts, over normal, after `OBp` is doubled on day 0."""
+    model = type(scenario.model).__name__
+    run = bj.simulate(scenario, DAYS, initial={"OBp": 2 * scenario["initial.OBp"]})
+    ratio = np.asarray(run["OCa"] / run["OCa"][0])
+    ax.plot(DAYS, ratio)
+    ax.set(xlabel="days since OBp was doubled", ylabel="OCa over normal")
+    print(
+        f"{model}, OBp doubled: OCa falls to {ratio.min():.3f} on day {DAYS[ratio.argmin()]:.1f}, "
+        f"and rises to {ratio.max():.3f} on day {DAYS[ratio.argmax()]:.1f}"
+    )
+    return {(model, "OCa"): (ratio.min(), ratio.max())}
+
+
 def main(out, size=41, models=tuple(LEVERS)):
-    factors, days, found = np.geomspace(1 / 4, 4, size), np.linspace(0, 60, 601), {}
+    factors = np.geomspace(1 / 4, 4, size)
     figure, axes = plt.subplots(
         2, len(models), figsize=(11, 6), layout="constrained", squeeze=False, sharey="row"
     )
-    for cls, (above, below) in zip(models, axes.T, strict=True):
-        levers = LEVERS[cls]
-        scenario = bj.Scenario(
-            cls(), **{f"by_{name}": bj.Perturbation(name) for name in levers.values()}
-        )
-        for label, name in levers.items():
-            points = {f"by_{each}.factor": factors ** (each == name) for each in levers.values()}
-            rate = bj.sweep(steady_rate, scenario, points=points)["BV_rate"].values
-            above.semilogx(factors, rate, label=label)
-            found[cls.__name__, label] = rate.min(), rate.max()
-            print(f"{cls.__name__}, {label}: from {rate.min():+.4f} to {rate.max():+.4f} %/day")
-        above.set(title=cls.__name__, xlabel="factor", ylabel="steady BV_rate (%/day)")
-        above.set_xticks([0.25, 0.5, 1, 2, 4], ["1/4", "1/2", "1", "2", "4"])
-        above.minorticks_off()
-        above.legend(frameon=False)
-
-        osteoclasts = bj.simulate(scenario, days, initial={"OBp": 2 * scenario["initial.OBp"]})[
-            "OCa"
-        ]
-        ratio = np.asarray(osteoclasts / osteoclasts[0])
-        below.plot(days, ratio)
-        below.set(xlabel="days since OBp was doubled", ylabel="OCa over normal")
-        found[cls.__name__, "OCa"] = ratio.min(), ratio.max()
-        extremes = (
-            f"{ratio[i]:.3f} on day {days[i]:.1f}" for i in (ratio.argmin(), ratio.argmax())
-        )
-        print("{}, OBp doubled: OCa falls to {}, and rises to {}".format(cls.__name__, *extremes))
+    extremes = {}
+    for cls, (upper, lower) in zip(models, axes.T, strict=True):
+        perturbations = {f"by_{name}": bj.Perturbation(name) for name in LEVERS[cls].values()}
+        scenario = bj.Scenario(cls(), **perturbations)
+        extremes |= compare_levers(scenario, LEVERS[cls], factors, upper)
+        extremes |= double_preosteoblasts(scenario, lower)
     out.mkdir(parents=True, exist_ok=True)
     figure.savefig(out / "compare_models.png")
-    return found
+    return extremes
 
 
 if __name__ == "__main__":

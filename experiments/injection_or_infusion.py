@@ -12,13 +12,15 @@ import numpy as np
 import bonejax as bj
 
 MICROGRAMS = 20
-PICOMOLES_A_MICROGRAM = 1e6 / 4117.8
+PICOMOLES_A_MICROGRAM = 1e6 / 4117.8  # from teriparatide's molar mass
 
 
 def main(out, size=730):
+    """Gives each arm's run, over `size` days."""
     shots = bj.Teriparatide(start=0, stop=size, ug=0)
     placebo = bj.Scenario(bj.Postmenopausal(), pth=shots, drip=bj.Infusion("PTH", rate=0))
-    # Infused, the drug would stand at this level. The body's own PTH is lost at another rate.
+    # Infused, the drug would stand at this level. The model's PTH is lost at `D_PTH`, so that
+    # times the level is the rate of infusion that matches it.
     level = MICROGRAMS * PICOMOLES_A_MICROGRAM * shots.F / (shots.V * shots.ke)
     arms = {
         "placebo": placebo,
@@ -30,7 +32,8 @@ def main(out, size=730):
     for ax, observable in zip(axes, ("Bcl2", "CTX", "P1NP", "BMD"), strict=True):
         for name, run in runs.items():
             ax.plot(run.times, run[observable], label=name)
-        ax.set(xlabel="time (day)", ylabel=observable + " / baseline" * (observable != "Bcl2"))
+        label = observable if observable == "Bcl2" else f"{observable} / baseline"
+        ax.set(xlabel="time (day)", ylabel=label)
     axes[-1].legend(frameon=False)
     out.mkdir(parents=True, exist_ok=True)
     figure.savefig(out / "injection_or_infusion.png")

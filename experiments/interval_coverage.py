@@ -13,36 +13,54 @@ from recover_tumour import FREE, TRUTH, TUMOUR, synthetic_data
 
 import bonejax as bj
 
+NORMAL_QUANTILE = 1.96  # standard errors on each side of a 95 % Wald interval
 
-def main(out, size=200):
-    """Gives the percentage of `size` data sets in which each kind of interval holds the truth."""
-    random, rows = np.random.default_rng(0), []
-    for index in range(size):
-        # It starts from the defaults, as a user who does not know the truth would.
-        best = bj.fit(TUMOUR, synthetic_data(random), free=FREE)
-        for name, truth in TRUTH.items():
-            value, error = best.values[name], best.standard_errors[name]
-            low, high = best.profile(name).interval
-            fitted = {"value": value, "error": error, "low": low, "high": high}
-            covered = {"Wald": abs(value - truth) <= 1.96 * error, "profile": low <= truth <= high}
-            rows.append(
-                {"set": index, "parameter": name, "converged": best.converged} | fitted | covered
-            )
-    table = pd.DataFrame(rows)
-    result = 100 * table.groupby("parameter", sort=False)[["Wald", "profile"]].mean()
 
+def intervals(best):
+    """A row for each parameter of one fit: its two intervals, and whether each holds the truth."""
+    for name, truth in TRUTH.items():
+        value = best.values[name]
+        error = best.standard_errors[name]
+        low, high = best.profile(name).interval
+        yield {
+            "parameter": name,
+            "converged": best.converged,
+            "value": value,
+            "error": error,
+            "low": low,
+            "high": high,
+            "Wald": abs(value - truth) <= NORMAL_QUANTILE * error,
+            "profile": low <= truth <= high,
+        }
+
+
+def draw(coverage, size, path):
     figure, ax = plt.subplots(layout="constrained")
     ax.axvspan(90, 99, color="0.92")
     ax.axvline(95, color="grey")
     for kind, marker in (("Wald", "o"), ("profile", "x")):
-        ax.plot(result[kind], result.index, marker, label=kind)
+        ax.plot(coverage[kind], coverage.index, marker, label=kind)
     ax.set(xlabel=f"95 % intervals that hold the truth (% of {size} synthetic data sets)")
     ax.legend()
-    out.mkdir(parents=True, exist_ok=True)
-    figure.savefig(out / "interval_coverage.png")
+    figure.savefig(path)
     plt.close(figure)
+
+
+def main(out, size=200):
+    """Gives the percentage of `size` data sets in which each kind of interval holds the truth."""
+    random = np.random.default_rng(0)
+    rows = []
+    for index in range(size):
+        # It starts from the defaults, as a user who does not know the truth would.
+        best = bj.fit(TUMOUR, synthetic_data(random), free=FREE)
+        rows += [{"set": index, **row} for row in intervals(best)]
+    table = pd.DataFrame(rows)
+    coverage = 100 * table.groupby("parameter", sort=False)[["Wald", "profile"]].mean()
+
+    out.mkdir(parents=True, exist_ok=True)
+    draw(coverage, size, out / "interval_coverage.png")
     table.to_csv(out / "interval_coverage.csv", index=False)
-    return result
+    return coverage
 
 
 if __name__ == "__main__":

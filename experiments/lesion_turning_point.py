@@ -15,6 +15,7 @@ DAYS = np.linspace(0, 730, 731)
 
 
 def lesion(scenario):
+    """The last day with less bone than normal, and the change in bone volume on day 365."""
     bone = bj.simulate(scenario, DAYS, observe="BV_change")["BV_change"]
     return {"last_day_of_loss": jnp.max(jnp.where(bone < 0, DAYS, 0)), "after_a_year": bone[365]}
 

@@ -13,7 +13,7 @@ import pandas as pd
 
 import bonejax as bj
 
-FACTOR = 1.5
+FACTOR = 1.5  # each parameter ranges from its default over this, to its default times this
 
 
 def lesion(scenario):
@@ -21,6 +21,7 @@ def lesion(scenario):
 
 
 def main(out, size=4096):
+    """Gives each parameter's total Sobol index for the three outputs, at `n = size`."""
     out.mkdir(parents=True, exist_ok=True)
     tumour = bj.Scenario(bj.Buenzli2012(), cancer=bj.ProstateCancer())
     angle = bj.sobol(bj.pth_angle, tumour.model, ranges=FACTOR, n=size, balance_bone=True)
@@ -29,10 +30,8 @@ def main(out, size=4096):
     for name, result in results.items():
         bj.plot.sensitivity(result).figure.savefig(out / f"rank_{name}.png")
         total = result["ST"].to_series().sort_values(ascending=False)
-        print(
-            f"{name}: {total.head(7).round(2).to_dict()}; "
-            f"{(total < 0.01).sum()} of {len(total)} under 0.01"
-        )
+        leaders = total.head(7).round(2).to_dict()
+        print(f"{name}: {leaders}; {(total < 0.01).sum()} of {len(total)} under 0.01")
     table = pd.DataFrame({name: result["ST"].to_series() for name, result in results.items()})
     table.to_csv(out / "total_indices.csv")
     return table

@@ -40,6 +40,8 @@ class Curves(bj.Model):
 
 
 class Rows(NamedTuple):
+    """A group of measurements of one observable. The fit is told its sigma only if `given`."""
+
     observable: str
     count: int
     sigma: float
@@ -93,10 +95,14 @@ def synthetic_data(design, random):
 
 def covered(design, random, samples):
     """For one data set, whether each kind of interval holds the truth."""
-    name, observable = design.free[-1], design.rows[-1].observable
-    condition, truth = design.conditions[0], float(TRUTH[name])
+    name = design.free[-1]
+    truth = float(TRUTH[name])
+    observable = design.rows[-1].observable
+    condition = design.conditions[0]
     # A prior is one more measurement, so it has noise too.
-    priors = design.prior and {name: (random.normal(truth, design.prior), design.prior)}
+    priors = None
+    if design.prior is not None:
+        priors = {name: (random.normal(truth, design.prior), design.prior)}
     best = bj.fit(
         dict.fromkeys(design.conditions, TRUTH),
         synthetic_data(design, random),
@@ -104,7 +110,8 @@ def covered(design, random, samples):
         noise={observable: "log" if observable == "decay" else "linear"},
         priors=priors,
     )
-    value, error = best.values[name], best.standard_errors[name]
+    value = best.values[name]
+    error = best.standard_errors[name]
     drawn = best.samples(samples, seed=int(random.integers(10**6)), condition=condition)
     intervals = {
         "1.96 errors": (value - 1.96 * error, value + 1.96 * error),
@@ -114,9 +121,11 @@ def covered(design, random, samples):
     }
     found = {kind: low <= truth <= high for kind, (low, high) in intervals.items()}
 
+    # The band that `plot.fit` would draw, on one day.
     rows = best.residuals.assign(target=-1).query("condition == @condition")
     _, low, high = bands.curves(best, rows, np.array([BAND_DAY]))[condition, observable, False]
-    found["band"] = low[0] <= float(bj.simulate(TRUTH, [BAND_DAY])[observable][0]) <= high[0]
+    true_curve = float(bj.simulate(TRUTH, [BAND_DAY])[observable][0])
+    found["band"] = low[0] <= true_curve <= high[0]
     return found
 
 

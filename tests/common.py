@@ -10,8 +10,10 @@ import numpy as np
 import bonejax as bj
 
 REFERENCE = Path(__file__).parent / "reference"
+# Each state's usual size, below which an error counts as absolute and not relative.
 SCALES = {"OBp": 1e-3, "OBa": 5e-4, "OCa": 1e-4, "BV_change": 1.0}
 CELLS = ("OBp", "OBa", "OCa")
+# The value that turns on the tumour of `RICH`.
 TUMOUR = {"cancer.PCa_max": 5e-3}
 # Every run of `RICH` has this many times, because each new number of times compiles again.
 LENGTH = 55
@@ -35,13 +37,18 @@ def reference(name):
 
 def error(result, expected, names=SCALES):
     """The worst `|x - ref| / (scale + |ref|)`, which is NaN if any value is."""
-    pairs = ((np.asarray(result[name]), expected[name], SCALES.get(name, 1.0)) for name in names)
-    return np.max([np.max(np.abs(x - ref) / (scale + np.abs(ref))) for x, ref, scale in pairs])
+    worst = []
+    for name in names:
+        gap = np.abs(np.asarray(result[name]) - expected[name])
+        size = SCALES.get(name, 1.0) + np.abs(expected[name])
+        worst.append(np.max(gap / size))
+    return np.max(worst)
 
 
 def window(name, start, stop, **values):
     """The values that set one intervention of `RICH`."""
-    return {f"{name}.{key}": x for key, x in {"start": start, "stop": stop, **values}.items()}
+    fields = {"start": start, "stop": stop, **values}
+    return {f"{name}.{field}": value for field, value in fields.items()}
 
 
 def padded(times):
@@ -58,6 +65,7 @@ def course(values, times, **options):
 def difference(function, x, step):
     """A third-order derivative from the side that `step` points to, so it suits bounds and ties."""
     values = [np.asarray(function(x + k * step)) for k in range(4)]
+    # Newton's forward-difference formula, in changes from the first value to limit rounding.
     changes = [value - values[0] for value in values[1:]]
     return (3 * changes[0] - 1.5 * changes[1] + changes[2] / 3) / step
 

@@ -1,3 +1,5 @@
+"""Denosumab and teriparatide: their levels, their effects on bone, and their schedules."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +18,7 @@ BOTH = bj.Scenario(
 
 
 def run(days, values):
+    """`BOTH` with some values set, on `GRID` stretched over so many days."""
     return bj.simulate(BOTH.replace(values), days * GRID)
 
 
@@ -42,7 +45,9 @@ def test_doses_add_and_accumulate():
 def test_two_years_of_injections_miss_no_dose():
     peaks = np.sort(np.resize(np.arange(730) + 0.02, len(GRID)))
     level = bj.simulate(BOTH.replace({"pth.ug": 20}), peaks)["pth.C"]
-    ka, ke = 4.38 * 24, 0.693 * 24
+    # The Bateman function for one dose, since nothing is left of the day before's.
+    ka = 4.38 * 24
+    ke = 0.693 * 24
     exact = 19e3 / 110 * ka / (ka - ke) * (np.exp(-ke * 0.02) - np.exp(-ka * 0.02))
     np.testing.assert_allclose(level, exact, rtol=1e-5)
 

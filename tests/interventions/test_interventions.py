@@ -30,6 +30,8 @@ def test_replace_cannot_move_a_start_past_its_stop():
 def test_a_misspelt_ligand():
     with pytest.raises(bj.InputError, match="Did you mean 'RANKL'"):
         bj.Infusion("RankL", rate=1)
+    with pytest.raises(bj.InputError, match="Did you mean 'RANKL'"):
+        bj.VaryingInfusion("RankL", days=[0, 1], rate=1)
 
 
 @pytest.mark.parametrize("name", ["nu", "OBa_bar", "pth.start", "cancer.start"])

@@ -1,7 +1,6 @@
 """Layouts, options and errors of the reader."""
 
 import math
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -9,12 +8,9 @@ import pytest
 
 import bonejax as bj
 from bonejax.io.tables import sheets
+from tests.outside_data import outside_data
 
-TRIALS = Path(__file__).resolve().parents[3] / "shared" / "trials"
 LONG = "time,observable,value,sigma\n0,OBp,1.5,0.1\n7,OBa,2.5,0.2\n"
-needs_trials = pytest.mark.skipif(
-    not TRIALS.is_dir(), reason="the trial data are not in ../shared, and cannot be distributed"
-)
 
 
 @pytest.fixture
@@ -264,26 +260,24 @@ def test_a_dataframe_error_gives_the_label(cell):
         bj.read_measurements(frame)
 
 
-@needs_trials
 def test_the_trial_means():
-    frame = bj.read_measurements(TRIALS / "measurements.csv", ignore=["low", "high"])
-    expected = pd.read_csv(TRIALS / "measurements.csv")
+    path = outside_data("trials/measurements.csv")
+    frame = bj.read_measurements(path, ignore=["low", "high"])
+    expected = pd.read_csv(path)
     names = ["time", "observable", "value", "condition"]
     assert frame[names].values.tolist() == expected[names].values.tolist()
     assert frame.attrs["left_out"] == []
 
 
-@needs_trials
 def test_a_published_long_table():
-    path = TRIALS / "as_published" / "TIBD_Bennett2024.csv"
+    path = outside_data("trials/as_published/TIBD_Bennett2024.csv")
     frame = bj.read_measurements(path, columns={"average": "value"})
     expected = pd.read_csv(path)[["time", "average", "stderr"]]
     np.testing.assert_allclose(frame[["time", "value", "sigma"]], expected)
 
 
-@needs_trials
 def test_a_published_wide_table():
-    path = TRIALS / "as_published" / "looker1998_and_mcclung2006_denosumab_60_q6m.csv"
+    path = outside_data("trials/as_published/looker1998_and_mcclung2006_denosumab_60_q6m.csv")
     table = pd.read_csv(path, index_col=0)
     origin = table["CTX"].first_valid_index()
     frame = bj.read_measurements(

@@ -1,25 +1,16 @@
-"""Other people's simulators and results."""
-
-from pathlib import Path
+"""Other people's simulators: libSBML checks a document, and libRoadRunner runs it."""
 
 import libsbml
 import numpy as np
-import pytest
 import roadrunner
 
 
-def shared(name):
-    """A file from the `shared` folder beside the checkout, which may not be redistributed."""
-    path = Path(__file__).parents[3] / "shared" / name
-    if not path.exists():
-        pytest.skip(f"{name} is other people's, and ../shared does not have it")
-    return path
-
-
 def load_sbml(text):
+    """libRoadRunner on a document or a path, with tolerances far tighter than any test's."""
     runner = roadrunner.RoadRunner(text)
     solver = runner.integrator
-    solver.relative_tolerance, solver.maximum_num_steps = 1e-10, 10**6
+    solver.relative_tolerance = 1e-10
+    solver.maximum_num_steps = 10**6
     # One for each state: up to 2.10, a single number is scaled by the state, even a cleared drug.
     solver.absolute_tolerance = [1e-14] * len(solver.getAbsoluteToleranceVector())
     return runner

@@ -1,41 +1,46 @@
+"""`Lemaire2004` and `Pivonka2008`, against other people's implementations of them."""
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import bonejax as bj
-from tests.models.peers import load_sbml, shared
-from tests.models.test_every_model import CELLS, SCENARIOS, TIMES, untreated
+from tests.common import CELLS
+from tests.models.peers import load_sbml
+from tests.models.scenarios import SCENARIOS, TIMES, untreated
+from tests.outside_data import outside_data
 
-AT_REST = {
+STEADY_STATES = {
     "Lemaire2004": [7.734377444e-4, 7.283395929e-4, 9.127528389e-4],
     "Pivonka2008": [6.196390628e-4, 5.583931900e-4, 8.069635263e-4],
 }
 
 
 def infused(name, times):
-    """PTH from day 20 to day 80, on as many times as the other tests use."""
+    """The cells under PTH from day 20 to day 80. Runs as long as `TIMES` compile nothing new."""
     scenario = untreated(SCENARIOS[name]).replace(
         {"pth.rate": 1000, "pth.start": 20, "pth.stop": 80}
     )
-    runs = [bj.simulate(scenario, some) for some in np.resize(times, (2, len(TIMES)))]
-    return np.stack(
-        [np.concatenate([run[cell] for run in runs])[: len(times)] for cell in CELLS], -1
-    )
+    pieces = []
+    for some_times in np.resize(times, (2, len(TIMES))):
+        run = bj.simulate(scenario, some_times)
+        pieces.append(np.column_stack([run[cell] for cell in CELLS]))
+    return np.vstack(pieces)[: len(times)]
 
 
-@pytest.mark.parametrize("name", AT_REST)
+@pytest.mark.parametrize("name", STEADY_STATES)
 def test_it_starts_at_the_published_steady_state(name):
-    np.testing.assert_allclose(infused(name, [0.0])[0], AT_REST[name], rtol=1e-9)
+    np.testing.assert_allclose(infused(name, [0.0])[0], STEADY_STATES[name], rtol=1e-9)
 
 
-@pytest.mark.parametrize("name", AT_REST)
+@pytest.mark.parametrize("name", STEADY_STATES)
 def test_it_matches_the_bone_models_package(name):
-    theirs = pd.read_csv(shared(f"peers/{name.lower()}_pth_days20to80.csv")).to_numpy()
+    theirs = pd.read_csv(outside_data(f"peers/{name.lower()}_pth_days20to80.csv")).to_numpy()
     np.testing.assert_allclose(infused(name, theirs[:, 0]), theirs[:, 1:], rtol=5e-6)
 
 
 def test_lemaire_matches_biomodels():
-    runner = load_sbml(str(shared("peers/BIOMD0000000278.xml")))
+    runner = load_sbml(str(outside_data("peers/BIOMD0000000278.xml")))
     runner.timeCourseSelections = ["R", "B", "C"]
     runner.simulate(0, 2000, 2)
     pieces = []

@@ -6,47 +6,11 @@ import numpy as np
 import pytest
 
 import bonejax as bj
+from tests.common import CELLS
 from tests.models.peers import run_sbml
+from tests.models.scenarios import INFUSIONS, SCENARIOS, TIMES, untreated, where_known
 
-TIMES = np.linspace(0, 100, 101)
-INFUSIONS = {
-    "pth": bj.Infusion("PTH", rate=1000, start=20.5, stop=80.5),
-    "rankl": bj.Infusion("RANKL", rate=50, stop=10.5),
-    "opg": bj.Infusion("OPG", rate=1e4, start=50.5),
-    "shift": bj.Perturbation("OCa_bar", factor=1.1, start=30.5),
-}
-TGFB = {"tgfb": bj.Infusion("TGFb", rate=1e-4, start=5.5)}
-OTHERS = {
-    "shift": bj.Perturbation("P_OBp", factor=1.1, offset=0.001, start=30.5),
-    "cancer": bj.ProstateCancer(start=3.5),
-    "drug": bj.Denosumab(days=[60.2, 70.2], mg=[0.01, 0.02]),
-    "shots": bj.Teriparatide(days=[0.98, 1.97, 40.95], ug=20),
-}
-SCENARIOS = {
-    "Lemaire2004": bj.Scenario(bj.Lemaire2004(), **INFUSIONS),
-    "Pivonka2008": bj.Scenario(bj.Pivonka2008(), **INFUSIONS, **TGFB),
-    "Buenzli2012": bj.Scenario(bj.Buenzli2012(), **INFUSIONS | TGFB | OTHERS),
-    "Postmenopausal": bj.Scenario(bj.Postmenopausal(), **INFUSIONS | TGFB | OTHERS),
-}
-CELLS = ("OBp", "OBa", "OCa")
 pytestmark = pytest.mark.parametrize("scenario", SCENARIOS.values(), ids=SCENARIOS)
-
-
-def where_known(scenario, values):
-    return scenario.replace({name: value for name, value in values.items() if name in scenario})
-
-
-def untreated(scenario):
-    sizes = (
-        "pth.rate",
-        "rankl.rate",
-        "opg.rate",
-        "tgfb.rate",
-        "cancer.PCa_max",
-        "drug.mg",
-        "shots.ug",
-    )
-    return where_known(scenario, dict.fromkeys((*sizes, "shift.offset"), 0) | {"shift.factor": 1})
 
 
 def test_health_is_steady(scenario):
@@ -74,9 +38,12 @@ def test_gradients_match_finite_differences(scenario):
             + run["BMD" if "BMD" in run else "OBp"]
         )
 
-    (values, structure), random = jax.tree.flatten(scenario), np.random.default_rng(0)
-    usual, tight = jax.grad(loss)(scenario), jax.grad(loss)(scenario, rtol=1e-10)
+    values, structure = jax.tree.flatten(scenario)
+    random = np.random.default_rng(0)
+    usual = jax.grad(loss)(scenario)
+    tight = jax.grad(loss)(scenario, rtol=1e-10)
     for _ in range(4):
+        # A random direction, in which each parameter moves in proportion to its size.
         moves = [np.nan_to_num(x, posinf=0) * random.normal(size=x.shape) for x in values]
         ends = [[x + h * dx for x, dx in zip(values, moves, strict=True)] for h in (1e-6, -1e-6)]
         up, down = (loss(jax.tree.unflatten(structure, end), rtol=1e-12) for end in ends)
@@ -88,10 +55,8 @@ def test_gradients_match_finite_differences(scenario):
 def test_sbml_runs_to_the_same_course(scenario):
     text = bj.to_sbml(scenario)
     for change in ({}, {"nu": 0.3} if "nu" in scenario else {"pth.stop": 60.5}):
-        run, theirs = (
-            bj.simulate(scenario.replace(change), TIMES),
-            run_sbml(text, TIMES, scenario.observables, change),
-        )
+        run = bj.simulate(scenario.replace(change), TIMES)
+        theirs = run_sbml(text, TIMES, scenario.observables, change)
         for name in run:
             np.testing.assert_allclose(
                 run[name],

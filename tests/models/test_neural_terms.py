@@ -73,21 +73,22 @@ def test_a_network_runs_and_settles():
 def test_the_gradient_in_the_weights(dtype):
     net = network(dtype=dtype)
     _, gradient = loss_and_gradient(bj.Scenario(Learned(net=net)))
-    weights, rest = eqx.partition(net, eqx.is_array)
+    weights, static = eqx.partition(net, eqx.is_array)
     flat, unravel = jax.flatten_util.ravel_pytree(jax.tree.map(np.float64, weights))
 
     def scipy_loss(vector):
-        return np.mean((by_scipy(eqx.combine(unravel(vector), rest)) - DATA) ** 2)
+        return np.mean((by_scipy(eqx.combine(unravel(vector), static)) - DATA) ** 2)
 
-    steps = 1e-4 * np.eye(flat.size)
-    expected = [(scipy_loss(flat + step) - scipy_loss(flat - step)) / 2e-4 for step in steps]
+    moves = 1e-4 * np.eye(flat.size)
+    expected = [(scipy_loss(flat + move) - scipy_loss(flat - move)) / 2e-4 for move in moves]
     found, _ = jax.flatten_util.ravel_pytree(gradient.model.net)
     assert found.dtype == dtype
     np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-6)
 
 
 def test_training_lowers_the_loss():
-    adam, scenario = optax.adam(0.05), SCENARIO
+    adam = optax.adam(0.05)
+    scenario = SCENARIO
     state = adam.init(scenario.model.net)
 
     @jax.jit

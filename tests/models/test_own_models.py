@@ -34,6 +34,8 @@ def test_a_large_model():
 
 
 def with_rate(rate):
+    """A model of two states, in which `x' = rate(k, t, x, z)`."""
+
     class Custom(bj.Model):
         k: bj.Scalar = bj.parameter(0.5, "1/day", "<b>a & b</b>")
 
@@ -75,7 +77,8 @@ def test_sbml_takes_array_code_and_elementary_functions():
             + jnp.where(x > z, jnp.clip(x, 0, k), -k * (t > 1))
         )
 
-    times, model = np.linspace(0, 3, 7), with_rate(rate)
+    times = np.linspace(0, 3, 7)
+    model = with_rate(rate)
     text = bj.to_sbml(model)
     np.testing.assert_allclose(
         run_sbml(text, times, ["x"])["x"], bj.simulate(model, times)["x"], atol=1e-5
@@ -94,7 +97,7 @@ def test_what_sbml_cannot_hold_is_refused_by_name():
 def test_states_can_index_a_derived_array():
     class Chain(bj.Model):
         k: bj.Scalar = bj.parameter(0.5, "1/day", "rate of loss")
-        levels: jax.Array = bj.parameter(None, "pM", "each state at rest", many=True)
+        levels: jax.Array = bj.parameter(None, "pM", "each state's steady value", many=True)
 
         def derive(self):
             return {"levels": jnp.stack([1 / self.k, 2 / self.k])}
