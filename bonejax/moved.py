@@ -23,6 +23,8 @@ _MOVED_MODULES = {
     "core.part": "core.parts",
     "core.terms": "core.parts",
     "extras": "errors",
+    "interventions.drug": "interventions.schedules",
+    "models.settled": "models.building_blocks",
     "numerics.diffrax_solver": "numerics.integrator.diffrax_solver",
     "sensitivity.bounds": "sensitivity.dgsm",
     "sensitivity.screening": "sensitivity.morris",
