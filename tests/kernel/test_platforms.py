@@ -189,6 +189,17 @@ def test_without_kernels_xla_does_the_work(before, setting, logged):
     assert [logged in line for line in lines] == ([True] if logged else [])
 
 
+@pytest.mark.falls_back
+def test_a_cause_of_falling_back_is_logged_once_until_it_is_forgotten(caplog):
+    def lines_after_a_sort():
+        lowered(as_kernel(jax.numpy.sort), np.ones(3))
+        return len(caplog.messages)
+
+    assert [lines_after_a_sort(), lines_after_a_sort()] == [1, 1]
+    primitive.forget_logged_fallbacks()
+    assert lines_after_a_sort() == 2
+
+
 def test_a_solve_imports_no_heavy_library():
     heavy = ("diffrax", "optimistix", "optax", "pandas", "xarray", "matplotlib", "scipy.special")
     code = f"{SOLVE}import sys; print([name for name in {heavy} if name in sys.modules])"

@@ -10,7 +10,7 @@ something.
 
 import functools
 from collections.abc import Iterator, Sequence
-from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar, cast
 
 import jax
 from jax.core import AbstractValue, ShapedArray
@@ -82,7 +82,7 @@ def scan_operands(params: Params, operands: list[Operand]) -> ScanOperands[Opera
 
 def aval_of(atom: Atom) -> ShapedArray:
     """The shape and dtype of an operand or a result that is an array."""
-    return atom.aval  # type: ignore[return-value]
+    return cast(ShapedArray, atom.aval)
 
 
 def open_jaxpr(jaxpr: OpenOrClosedJaxpr) -> Jaxpr:

@@ -1,7 +1,12 @@
-"""Assembly compiled for this processor, and registered with XLA's foreign function interface.
+"""The last stage: LLVM IR is compiled for this processor, loaded, and registered with XLA.
 
-XLA calls a handler with a frame that describes the buffers. The handler here is assembly too, so
-no C compiler is needed. Its offsets follow `xla/ffi/api/c_api.h`, whose layout XLA keeps stable.
+XLA calls foreign code through its foreign function interface (FFI), by passing a handler a call
+frame that describes the buffers. Handlers are usually written in C++. Ours is written in LLVM IR
+and compiled with each kernel, so no C compiler is needed.
+
+Ctrl-C reaches a running kernel in one of two ways. If Python is waiting for XLA's threads, it gets
+the signal itself and calls `interrupt`. If the kernel is running on Python's main thread, it asks
+Python about signals, by `_SIGNALS`.
 """
 
 import atexit
@@ -11,16 +16,29 @@ import hashlib
 import re
 import sys
 import threading
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 
 from bonejax.numerics.kernel import cache
-from bonejax.numerics.kernel.assembly import INTERRUPTS, Assembly
+from bonejax.numerics.kernel.codegen import INTERRUPT_COUNT, LlvmModule
 from bonejax.numerics.kernel.graph import Unsupported
+from bonejax.numerics.kernel.instructions import SCIPY_PREFIX, SYMBOL_PREFIX
 
-INTERRUPTED = "The solve was interrupted"
+if TYPE_CHECKING:
+    from llvmlite.binding import TargetMachine
 
+_INTERRUPTED_MESSAGE = "The solve was interrupted"
+# LLVM's lowest level that optimises at all. Higher ones were measured, and gain under 5 %.
+_OPTIMISATION_LEVEL = 1
+# How many of a SciPy function's variants, one for each type of argument, to search for `double`.
+_MOST_FUSED_VARIANTS = 4
+
+# The handler gathers the address of each buffer into one array, and calls the kernel on that. It
+# returns null for success. It returns an error if the kernel was interrupted, or if the frame does
+# not have the expected number of buffers. The types are the leading fields of the structures in
+# `xla/ffi/api/c_api.h`, whose layout XLA keeps stable.
 _HANDLER = """
 %Extension = type {{i64, i32, ptr, ptr}}           ; size, kind, next, metadata
 %Metadata = type {{i64, i64, ptr, i32, i32, i32}}  ; size, (size, next, major, minor), traits
@@ -68,7 +86,7 @@ entry:
 extended:
   %kind.at = getelementptr %Extension, ptr %extension, i32 0, i32 1
   %kind = load i32, ptr %kind.at
-  %asks = icmp eq i32 %kind, 1
+  %asks = icmp eq i32 %kind, 1  ; XLA_FFI_Extension_Metadata
   br i1 %asks, label %describe, label %arguments
 describe:  ; XLA asks once which version of the interface this is: 0.1, with no traits
   %metadata.at = getelementptr %Extension, ptr %extension, i32 0, i32 3
@@ -82,15 +100,15 @@ arguments:
   br i1 %in.found, label %results, label %fail
 results:
   %out = getelementptr %Frame, ptr %frame, i32 0, i32 6
-  %rest = getelementptr ptr, ptr %pointers, i64 {arguments}
-  %out.found = call i1 @collect(ptr %out, i64 {results}, ptr %rest)
+  %out.pointers = getelementptr ptr, ptr %pointers, i64 {arguments}
+  %out.found = call i1 @collect(ptr %out, i64 {results}, ptr %out.pointers)
   br i1 %out.found, label %run, label %fail
 run:
   %finished = call i1 @kernel(ptr %pointers)
   br i1 %finished, label %succeed, label %fail
 succeed:
   ret ptr null
-fail:  ; with the code CANCELLED
+fail:  ; 28 is the size of the fields of %Error, and 1 is the code CANCELLED
   store %Error {{i64 28, ptr null, ptr @interrupted, i32 1}}, ptr %error
   %api.at = getelementptr %Frame, ptr %frame, i32 0, i32 2
   %api = load ptr, ptr %api.at
@@ -101,9 +119,11 @@ fail:  ; with the code CANCELLED
 }}
 """
 
-# XLA runs a small program on the thread that called it, where Python cannot then run its signal
-# handlers. So the kernel runs them. If one raises, as Ctrl-C's does, the exception is set aside and
-# the kernel ends. Python raises it again as soon as it has control.
+# `signal_raised`, which a kernel calls now and then. XLA runs a small program on the thread that
+# called it, where Python cannot then run its signal handlers. So if that is the main thread, the
+# kernel takes Python's global interpreter lock (GIL) and runs them. If one raises, as Ctrl-C's
+# does, the exception is set aside and the kernel ends. Python raises it again, by a pending call,
+# as soon as it has control.
 _SIGNALS = """
 @bonejax.main_thread = external global i32
 @exception = private global [3 x ptr] zeroinitializer  ; its type, value and traceback
@@ -150,20 +170,10 @@ no:
 }
 """
 
-_interrupts = ctypes.c_int64(0)
-# Its lowest 32 bits, which is all that Windows has. Python ignores another thread that shares them.
+_interrupt_count = ctypes.c_int64(0)
+# The lowest 32 bits of the main thread's identifier, which is all that Windows has. Should another
+# thread share them, no harm is done: Python runs signal handlers only on the real main thread.
 _main_thread = ctypes.c_uint32(threading.main_thread().ident or 0)
-_compiling = threading.Lock()
-
-
-class Loaded(NamedTuple):
-    """A kernel in memory. XLA never forgets a handler, so it stays until the process ends."""
-
-    name: str  # by which XLA knows it
-    address: int  # of the function that `assembly` wrote
-
-
-_loaded: dict[str, Loaded] = {}
 
 
 class Processor(NamedTuple):
@@ -175,24 +185,11 @@ class Processor(NamedTuple):
 
     @property
     def lanes(self) -> int:
-        """How many points to step together. More than fill a register gained nothing on AVX2."""
+        """How many points to run together: as many as a vector register holds of float64.
+
+        More than that gained nothing on AVX2.
+        """
         return 8 if "+avx512f" in self.features.split(",") else 4
-
-
-@functools.cache
-def _llvm() -> Any:
-    try:
-        from llvmlite import binding  # noqa: PLC0415 - it may be missing, and it takes time
-    except (ImportError, OSError) as error:
-        raise Unsupported(f"llvmlite, which did not load ({error})") from error
-    binding.initialize_native_target()
-    binding.initialize_native_asmprinter()
-    binding.add_symbol(INTERRUPTS, ctypes.addressof(_interrupts))
-    binding.add_symbol("bonejax.main_thread", ctypes.addressof(_main_thread))
-    for function in re.findall(r"declare \w+ @bonejax\.(\w+)", _SIGNALS):
-        binding.add_symbol(f"bonejax.{function}", _address_in(ctypes.pythonapi, function))
-    atexit.register(interrupt)  # or Python would wait for work that nobody wants any more
-    return binding
 
 
 @functools.cache
@@ -206,13 +203,33 @@ def processor() -> Processor:
     return Processor(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
 
 
+@functools.cache
+def _llvm() -> ModuleType:
+    """llvmlite's binding to LLVM, set up and told the symbols that every kernel needs."""
+    try:
+        from llvmlite import binding  # noqa: PLC0415 - it may be missing, and it takes time
+    except (ImportError, OSError) as error:
+        raise Unsupported(f"llvmlite, which did not load ({error})") from error
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    binding.add_symbol(INTERRUPT_COUNT, ctypes.addressof(_interrupt_count))
+    binding.add_symbol("bonejax.main_thread", ctypes.addressof(_main_thread))
+    for function in re.findall(r"declare \w+ @bonejax\.(\w+)", _SIGNALS):
+        binding.add_symbol(SYMBOL_PREFIX + function, _address_in(ctypes.pythonapi, function))
+    atexit.register(interrupt)  # or Python would wait for work that nobody wants any more
+    return binding
+
+
+# Interrupting
+
+
 def interrupt() -> None:
     """Make every kernel that is running now end with an error. Later calls are not affected."""
-    _interrupts.value += 1
+    _interrupt_count.value += 1
 
 
 class Interruptible:
-    """Around a call to XLA and the wait for it, so that Ctrl-C ends it cleanly.
+    """A context around a call to XLA and the wait for it, so that Ctrl-C ends it cleanly.
 
     A large program would otherwise go on in the background. A small one ends with XLA's error, and
     the exception that the kernel set aside replaces that as soon as `__exit__` is entered.
@@ -221,31 +238,45 @@ class Interruptible:
     def __enter__(self) -> None:
         pass
 
-    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        if kind is KeyboardInterrupt:
+    def __exit__(self, exception_type: type[BaseException] | None, *_: object) -> None:
+        if exception_type is KeyboardInterrupt:
             interrupt()
 
 
-def load(assembly: Assembly, arguments: int, results: int) -> Loaded:
+# Compiling and loading
+
+
+class Loaded(NamedTuple):
+    """A kernel in memory. XLA never forgets a handler, so it stays until the process ends.
+
+    Attributes:
+        name: The name by which XLA knows its handler.
+        address: That of the function that `codegen` wrote, by which a test can call it directly.
+    """
+
+    name: str
+    address: int
+
+
+_loaded: dict[str, Loaded] = {}  # by cache key
+_loading_lock = threading.Lock()  # XLA takes each name only once
+
+
+def load(module: LlvmModule, argument_count: int, result_count: int) -> Loaded:
     """Compile a kernel, or find it compiled, and register it. The counts are of its buffers."""
-    llvm = _llvm()
-    text = (
-        assembly.text
-        + _SIGNALS
-        + _HANDLER.format(
-            arguments=arguments,
-            results=results,
-            total=arguments + results,
-            message=INTERRUPTED,
-            length=len(INTERRUPTED) + 1,
-        )
+    handler = _HANDLER.format(
+        arguments=argument_count,
+        results=result_count,
+        total=argument_count + result_count,
+        message=_INTERRUPTED_MESSAGE,
+        length=len(_INTERRUPTED_MESSAGE) + 1,  # with the zero that ends a C string
     )
-    versions = (llvm.llvm_version_info, sys.modules["llvmlite"].__version__, jax.__version__)
-    key = hashlib.sha256(f"{processor()}{versions}{text}".encode()).hexdigest()
-    with _compiling:
+    text = module.text + _SIGNALS + handler
+    key = _cache_key(text)
+    with _loading_lock:
         if key not in _loaded:
-            for function in assembly.calls:
-                llvm.add_symbol(f"bonejax.{function}", _address(function))
+            for function in module.library_calls:
+                _llvm().add_symbol(SYMBOL_PREFIX + function, _library_address(function))
             code = cache.read(key)
             if code is None:
                 code = _compile(text)
@@ -254,13 +285,22 @@ def load(assembly: Assembly, arguments: int, results: int) -> Loaded:
     return _loaded[key]
 
 
-def _target_machine() -> Any:
+def _cache_key(text: str) -> str:
+    """A hash of all that the machine code depends on."""
+    versions = (_llvm().llvm_version_info, sys.modules["llvmlite"].__version__, jax.__version__)
+    return hashlib.sha256(f"{processor()}{versions}{text}".encode()).hexdigest()
+
+
+def _target_machine() -> "TargetMachine":
     triple, name, features = processor()
     target = _llvm().Target.from_triple(triple)
-    # By default each constant is reached through a 64-bit address, which costs a twentieth.
+    # By default each constant is reached through a 64-bit address, which costs a twentieth of the
+    # time. These settings reach it relative to the code.
     is_x86_linux = triple.startswith("x86_64") and "linux" in triple
     addressing = {"codemodel": "small", "reloc": "pic"} if is_x86_linux else {}
-    return target.create_target_machine(name, features, opt=1, jit=True, **addressing)
+    return target.create_target_machine(
+        name, features, opt=_OPTIMISATION_LEVEL, jit=True, **addressing
+    )
 
 
 def _compile(text: str) -> bytes:
@@ -274,8 +314,10 @@ def _compile(text: str) -> bytes:
 
 
 def _register(name: str, code: bytes) -> Loaded:
+    """Link object code into this process, and give its handler to XLA under a name."""
     llvm = _llvm()
-    # llvmlite's own memory manager keeps the code and its constants in one piece.
+    # The engine only links, so its module is empty. llvmlite's own memory manager (`use_lmm`) keeps
+    # the code and its constants in one piece, which relative addresses need.
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine(), use_lmm=True)
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
@@ -287,12 +329,17 @@ def _register(name: str, code: bytes) -> Loaded:
     return Loaded(name, address)
 
 
+# Finding the functions that kernels call
+
+
 @functools.cache
-def _address(function: str) -> int:
+def _library_address(function: str) -> int:
     """Where a function of the C library is, or one of SciPy's special functions."""
-    if function.startswith("special."):
-        return _special_function(function.removeprefix("special."))
-    return _address_in(ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None), function)
+    if function.startswith(SCIPY_PREFIX):
+        return _scipy_address(function.removeprefix(SCIPY_PREFIX))
+    # Except on Windows, the C library is among the symbols that the process has loaded already.
+    c_library = ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None)
+    return _address_in(c_library, function)
 
 
 def _address_in(library: ctypes.CDLL, function: str) -> int:
@@ -302,18 +349,21 @@ def _address_in(library: ctypes.CDLL, function: str) -> int:
         raise Unsupported(f"the C function {function!r}") from None
 
 
-def _special_function(name: str) -> int:
-    """SciPy exports these for Cython, each in a capsule that is named for its signature."""
+def _scipy_address(name: str) -> int:
+    """SciPy exports its functions for Cython, each in a capsule that is named for its signature."""
     from scipy.special import cython_special  # noqa: PLC0415 - slow to import
 
-    name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
-    pointer_in = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
-    exported = cython_special.__pyx_capi__
-    # A function that takes several types has a numbered entry for each.
-    for entry in (name, *(f"__pyx_fuse_{i}{name}" for i in range(4))):
-        if entry in exported:
-            signature = name_of(("PyCapsule_GetName", ctypes.pythonapi))(exported[entry])
+    get_name_type = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
+    get_name = get_name_type(("PyCapsule_GetName", ctypes.pythonapi))
+    get_pointer_type = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    get_pointer = get_pointer_type(("PyCapsule_GetPointer", ctypes.pythonapi))
+
+    capsules = cython_special.__pyx_capi__
+    # A function that takes several types (Cython's fused types) has a numbered entry for each.
+    variants = [f"__pyx_fuse_{number}{name}" for number in range(_MOST_FUSED_VARIANTS)]
+    for entry in (name, *variants):
+        if entry in capsules:
+            signature = get_name(capsules[entry])
             if signature.startswith(b"double (double"):
-                get = pointer_in(("PyCapsule_GetPointer", ctypes.pythonapi))
-                return get(exported[entry], signature)
+                return get_pointer(capsules[entry], signature)
     raise Unsupported(f"SciPy's function {name!r}")

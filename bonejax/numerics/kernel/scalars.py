@@ -1,30 +1,46 @@
-"""JAX's elementwise primitives as operations of the graph, with XLA's results at the edges.
+"""Lowering of JAX's elementwise primitives: what each does to one element, as values of the graph.
 
-`exp` and `log` are written out, so that they work on whole vectors. The rarer functions are calls
-to the C library or to SciPy, made once for each lane.
+The results are XLA's at the edges too: at NaN and infinity, and where the processor would trap or
+LLVM leaves the result undefined. `exp` and `log` are written out, so that they work on whole
+vectors. The rarer functions are calls to the C library or to SciPy, made once for each lane.
+
+To support another primitive, add it to `_RULES` or to `_LIBRARY_FUNCTIONS`.
 """
 
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
 from bonejax.numerics.kernel.graph import BOOL, FLOAT, INDEX, Unsupported, Value, select
+from bonejax.numerics.kernel.jaxprs import Params
 
+# Takes one element of each operand, and gives that element of the result.
+Rule = Callable[..., Value]
+
+# The layout of a float64.
+_MANTISSA_BITS = 52
+_EXPONENT_BIAS = 1023
+# Floats of this size are one apart. So a small number that is added to it is rounded to a whole
+# one, which can then be read from the lowest bits of the sum.
+_ROUNDER = 1.5 * 2.0**_MANTISSA_BITS
 # ln 2 in two parts. The first has 32 bits, so its product with an exponent is exact.
 _LN2_HIGH = float.fromhex("0x1.62e42feep-1")
 _LN2_LOW = float.fromhex("0x1.a39ef35793c76p-33")
-_MANTISSA_BITS, _EXPONENT_BIAS = 52, 1023
-# A small number that is added to this is rounded to a whole one, which lands in the lowest bits.
-_ROUNDER = 1.5 * 2.0**_MANTISSA_BITS
+# At these arguments `exp` has underflowed to zero, and overflowed to infinity.
+_EXP_UNDERFLOW = -746.0
+_EXP_OVERFLOW = 710.0
+# Taylor coefficients of `(exp(r) - 1 - r) / r^2` in `r`, and `(2 atanh(s) - 2 s) / s^3` in `s^2`.
+# Over the reduced ranges, the first term that is left out is below the result's rounding error.
+_EXP_SERIES = [1 / math.factorial(n) for n in range(2, 14)]
+_ATANH_SERIES = [2 / n for n in range(3, 23, 2)]
 
-# By primitive, the function that computes it. A name with a dot is one of SciPy's.
-_LIBRARY = {
+# By primitive, the function that computes it: the C library's, or after "special." SciPy's.
+_LIBRARY_FUNCTIONS = {
     **{name: name for name in ("sin", "cos", "tan", "asin", "acos", "atan", "atan2")},
     **{name: name for name in ("sinh", "cosh", "tanh", "asinh", "acosh", "atanh")},
-    **{name: name for name in ("expm1", "log1p", "exp2", "cbrt", "erf", "erfc", "lgamma")},
+    **{name: name for name in ("pow", "expm1", "log1p", "exp2", "cbrt", "erf", "erfc", "lgamma")},
     "digamma": "special.psi",
     "erf_inv": "special.erfinv",
     "igamma": "special.gammainc",
@@ -33,6 +49,33 @@ _LIBRARY = {
     "bessel_i0e": "special.i0e",
     "bessel_i1e": "special.i1e",
 }
+# Each of these counts as this many operations, roughly the length of `exp` when it is written out.
+_TRANSCENDENTAL = {"exp", "log", "log2", "logistic", *_LIBRARY_FUNCTIONS}
+_TRANSCENDENTAL_COST = 30
+
+
+def rule(name: str, params: Params, dtype: np.dtype) -> Rule | None:
+    """The rule for a primitive whose result is of `dtype`, or None if it is not elementwise."""
+    match name:
+        case "convert_element_type":
+            return lambda x: convert(x, dtype)
+        case "bitcast_convert_type":
+            return lambda x: _bitcast(x, dtype)
+        case "integer_pow":
+            return lambda x: _integer_power(x, params["y"])
+        case "round":  # the method says whether halves go away from zero (0) or to even (1)
+            return _opcode_rule("roundeven" if params["rounding_method"] else "round")
+        case "mul" if params.get("out_dtype") is not None:
+            return lambda a, b: convert(a, dtype) * convert(b, dtype)
+    return _RULES.get(name)
+
+
+def cost(name: str) -> int:
+    """Roughly how many scalar operations an elementwise primitive takes to write out."""
+    return _TRANSCENDENTAL_COST if name in _TRANSCENDENTAL else 1
+
+
+# Conversions
 
 
 def convert(x: Value, dtype: np.dtype) -> Value:
@@ -41,6 +84,7 @@ def convert(x: Value, dtype: np.dtype) -> Value:
         return x
     if dtype == BOOL:
         return x.apply("ne", 0)
+    # A float is not folded to an integer, because NumPy does not saturate.
     if x.is_constant and (x.dtype.kind != "f" or dtype.kind == "f"):
         with np.errstate(all="ignore"):
             return x.graph.constant(x.detail.astype(dtype), dtype)
@@ -53,121 +97,51 @@ def _bitcast(x: Value, dtype: np.dtype) -> Value:
     return x.graph.apply("bitcast", x, dtype=dtype)
 
 
-def _is_nan(x: Value) -> Value:
+def _in_float64(function: Rule, *operands: Value) -> Value:
+    """Apply a function of float64 to floats of any width."""
+    widened = [convert(x, FLOAT) for x in operands]
+    return convert(function(*widened), operands[0].dtype)
+
+
+# Comparisons and choices
+
+
+def is_nan(x: Value) -> Value:
+    """Whether `x` is NaN, which alone differs from itself."""
     return x.apply("ne", x)
 
 
-def _extreme(first_wins: Callable[[Value, Value], Value], a: Value, b: Value) -> Value:
-    """The larger or the smaller of two values, and NaN if either is."""
+def maximum(a: Value, b: Value) -> Value:
+    """The larger of two values, and NaN if either is."""
+    return _extremum(Value.__gt__, a, b)
+
+
+def minimum(a: Value, b: Value) -> Value:
+    """The smaller of two values, and NaN if either is."""
+    return _extremum(Value.__lt__, a, b)
+
+
+def clamp(low: Value, x: Value, high: Value) -> Value:
+    """`x`, or the nearer limit if it lies outside them."""
+    return minimum(maximum(x, low), high)
+
+
+def _extremum(beats: Callable[[Value, Value], Value], a: Value, b: Value) -> Value:
+    # A comparison with NaN is false, and so picks `b`. Only `a` needs a test for NaN, then, and
+    # that folds away if `a` is the constant.
     if b.is_constant:
-        a, b = b, a  # the test of `a` for NaN then folds away
-    chosen = select(first_wins(a, b), a, b)
-    return select(_is_nan(a), a, chosen) if a.dtype.kind == "f" else chosen
-
-
-maximum = functools.partial(_extreme, Value.__gt__)
-minimum = functools.partial(_extreme, Value.__lt__)
-
-
-def _horner(x: Value, coefficients: Sequence[Value | float]) -> Value:
-    total = x.like(coefficients[-1])
-    for coefficient in reversed(coefficients[:-1]):
-        total = total * x + coefficient
-    return total
-
-
-def _polynomial(x: Value, coefficients: Sequence[float]) -> Value:
-    """By Horner's rule on the even and on the odd terms, which halves the dependent chain."""
-    return _horner(x * x, coefficients[::2]) + x * _horner(x * x, coefficients[1::2])
-
-
-def _power_of_two(biased_exponent: Value) -> Value:
-    return _bitcast(biased_exponent.apply("shift_left", _MANTISSA_BITS), FLOAT)
-
-
-def exp(x: Value) -> Value:
-    """`2^k exp(r)` with `|r| <= ln(2) / 2`, by the reduction of Cody and Waite (1980)."""
-    # Beyond these the result is zero or infinite anyway, and `k` would not fit an exponent.
-    x = minimum(maximum(x, x.like(-746.0)), x.like(710.0))
-    rounder = _ROUNDER + 2 * _EXPONENT_BIAS
-    rounded = x * (1 / math.log(2)) + rounder
-    k = rounded - rounder
-    r = x - k * _LN2_HIGH - k * _LN2_LOW
-    series = 1 + (r + r * r * _polynomial(r, [1 / math.factorial(n) for n in range(2, 14)]))
-    # Near either end of the range `2^k` is not a float, so it is applied in two halves.
-    exponents = _bitcast(rounded, INDEX)
-    half = exponents.apply("shift_right_logical", 1)
-    return series * _power_of_two(half) * _power_of_two(exponents - half)
-
-
-def log(x: Value) -> Value:
-    """`k ln(2) + ln(1 + f)`, where `ln(1 + f) = 2 atanh(s)` for `s = f / (2 + f)`.
-
-    The terms are ordered as in Sun's fdlibm, so that the large ones are exact.
-    """
-    subnormal = x < np.finfo(FLOAT).tiny
-    bits = _bitcast(select(subnormal, x * 2.0**_MANTISSA_BITS, x), INDEX)
-    # This shift makes the exponent step at the square root of two, so `|s|` is at most 0.172.
-    lowest, one = np.array([math.sqrt(0.5), 1.0]).view(INDEX)
-    shifted = bits + (one - lowest)
-    f = _bitcast((shifted & (2**_MANTISSA_BITS - 1)) + lowest, FLOAT) - 1
-    exponent = shifted.apply("shift_right_logical", _MANTISSA_BITS)
-    k = _bitcast(exponent + np.array(_ROUNDER).view(INDEX), FLOAT) - (_ROUNDER + _EXPONENT_BIAS)
-    k = select(subnormal, k - _MANTISSA_BITS, k)
-
-    s = f / (2 + f)
-    tail = s * s * _polynomial(s * s, [2 / n for n in range(3, 23, 2)])
-    half_square = 0.5 * f * f
-    result = k * _LN2_HIGH + (f - (half_square - (s * (half_square + tail) + k * _LN2_LOW)))
-
-    edge = select(x > 0, x, select(x.apply("eq", 0), x.like(-math.inf), math.nan))
-    return select((x > 0) & (x < math.inf), result, edge)
-
-
-def _in_double(function: Callable[..., Value], *operands: Value) -> Value:
-    """Apply a function of float64 to floats of any width."""
-    return convert(function(*(convert(x, FLOAT) for x in operands)), operands[0].dtype)
-
-
-def _call(name: str, *operands: Value) -> Value:
-    return _in_double(lambda *xs: xs[0].graph.apply("call", *xs, detail=name), *operands)
-
-
-def _integer_power(x: Value, exponent: int) -> Value:
-    if exponent < 0:
-        return 1 / _integer_power(x, -exponent)
-    if exponent < 2:
-        return x if exponent else x.like(1)
-    root = _integer_power(x, exponent // 2)
-    return root * root * x if exponent % 2 else root * root
-
-
-def _divide(operation: str, a: Value, b: Value) -> Value:
-    """A quotient or a remainder. Where a processor would trap, XLA defines the result."""
-    if a.dtype.kind == "f":
-        return a / b if operation == "div" else _call("fmod", a, b)
-    by_zero = b.apply("eq", 0)
-    traps = by_zero
-    if a.dtype.kind == "i":
-        traps |= a.apply("eq", np.iinfo(a.dtype).min) & b.apply("eq", -1)
-    result = a.apply(operation, select(traps, 1, b))
-    return select(by_zero, ~a.like(0) if operation == "div" else a, result)
-
-
-def _shift(operation: str, x: Value, count: Value) -> Value:
-    """A shift by any count. LLVM leaves one of the whole width or more undefined."""
-    bits = 8 * x.dtype.itemsize
-    inside = (count >= 0) & (count < bits)
-    shifted = x.apply(operation, select(inside, count, bits - 1))
-    return shifted if operation == "shift_right_arithmetic" else select(inside, shifted, 0)
+        a, b = b, a
+    winner = select(beats(a, b), a, b)
+    return select(is_nan(a), a, winner) if a.dtype.kind == "f" else winner
 
 
 def _sign(x: Value) -> Value:
-    positive = select(x > 0, 1, x)
-    return positive if x.dtype.kind == "u" else select(x < 0, -1, positive)
+    """-1 or 1, or `x` itself if it is zero or NaN."""
+    unless_negative = select(x > 0, 1, x)
+    return unless_negative if x.dtype.kind == "u" else select(x < 0, -1, unless_negative)
 
 
-def _select_among(which: Value, *cases: Value) -> Value:
+def _select_n(which: Value, *cases: Value) -> Value:
     if which.dtype == BOOL:
         return select(which, cases[-1], cases[0])
     chosen = cases[0]
@@ -176,70 +150,189 @@ def _select_among(which: Value, *cases: Value) -> Value:
     return chosen
 
 
-def _ordered(x: Value) -> Value:
+def _total_order_key(x: Value) -> Value:
     """An integer that sorts as `x` does in the total order of floats, where NaN is largest."""
     if x.dtype.kind != "f":
         return x
+    # The bits of positive floats sort as they do. Negative ones sort backwards, so all their bits
+    # but the sign are flipped.
     bits = _bitcast(x, np.dtype(f"i{x.dtype.itemsize}"))
     return select(bits < 0, bits.apply("xor", np.iinfo(bits.dtype).max), bits)
 
 
-def _direct(operation: str) -> Callable[..., Value]:
-    return lambda first, *others: first.apply(operation, *others)
+# Arithmetic
+
+
+def _integer_power(x: Value, exponent: int) -> Value:
+    """By repeated squaring."""
+    if exponent < 0:
+        return 1 / _integer_power(x, -exponent)
+    if exponent == 0:
+        return x.like(1)
+    if exponent == 1:
+        return x
+    root = _integer_power(x, exponent // 2)
+    return root * root * x if exponent % 2 else root * root
+
+
+def _divide(opcode: str, a: Value, b: Value) -> Value:
+    """A quotient ("div") or a remainder ("rem").
+
+    A processor traps if an integer is divided by zero, or the most negative one by -1. XLA defines
+    `a / 0` to have every bit set and `a % 0` to be `a`, and in the other case divides by one.
+    """
+    if a.dtype.kind == "f":
+        return a / b if opcode == "div" else _library_call("fmod", a, b)
+    by_zero = b.apply("eq", 0)
+    would_trap = by_zero
+    if a.dtype.kind == "i":
+        would_trap |= a.apply("eq", np.iinfo(a.dtype).min) & b.apply("eq", -1)
+    result = a.apply(opcode, select(would_trap, 1, b))
+    return select(by_zero, ~a.like(0) if opcode == "div" else a, result)
+
+
+def _shift(opcode: str, x: Value, count: Value) -> Value:
+    """A shift by any count. By the whole width or more, XLA shifts every bit out.
+
+    LLVM leaves that undefined.
+    """
+    bit_count = 8 * x.dtype.itemsize
+    in_range = (count >= 0) & (count < bit_count)
+    shifted = x.apply(opcode, select(in_range, count, bit_count - 1))
+    return shifted if opcode == "shift_right_arithmetic" else select(in_range, shifted, 0)
+
+
+def _horner(x: Value, coefficients: Sequence[Value | float]) -> Value:
+    """A polynomial by Horner's rule. The constant term comes first."""
+    total = x.like(coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        total = total * x + coefficient
+    return total
+
+
+def _even_odd_horner(x: Value, coefficients: Sequence[float]) -> Value:
+    """A polynomial as `even(x^2) + x odd(x^2)`, which halves the chain of dependent operations."""
+    square = x * x
+    return _horner(square, coefficients[::2]) + x * _horner(square, coefficients[1::2])
+
+
+# Transcendental functions
+
+
+def _library_call(function: str, *operands: Value) -> Value:
+    def call(*widened: Value) -> Value:
+        return widened[0].graph.apply("call", *widened, detail=function)
+
+    return _in_float64(call, *operands)
+
+
+def _exp(x: Value) -> Value:
+    """`exp(x) = 2^k exp(r)`, where `k` is the integer nearest `x / ln 2` and `r = x - k ln 2`.
+
+    This is the range reduction of Cody and Waite (1980). It leaves `|r| <= ln(2) / 2`, for which a
+    short Taylor series is enough.
+    """
+    # Beyond these limits the result no longer changes, and `k` would not fit an exponent.
+    x = clamp(x.like(_EXP_UNDERFLOW), x, x.like(_EXP_OVERFLOW))
+    rounder = _ROUNDER + 2 * _EXPONENT_BIAS
+    rounded = x * (1 / math.log(2)) + rounder
+    k = rounded - rounder
+    r = x - k * _LN2_HIGH - k * _LN2_LOW
+    exp_r = 1 + (r + r * r * _even_odd_horner(r, _EXP_SERIES))
+
+    # Near either end of the range `2^k` is not a float, so it is applied in two halves. The lowest
+    # bits of `rounded` hold `k` plus two biases, which is the sum of the halves' biased exponents.
+    exponent_sum = _bitcast(rounded, INDEX)
+    half = exponent_sum.apply("shift_right_logical", 1)
+    return exp_r * _power_of_two(half) * _power_of_two(exponent_sum - half)
+
+
+def _power_of_two(biased_exponent: Value) -> Value:
+    """The float with this exponent field. Higher bits of the argument are shifted out."""
+    return _bitcast(biased_exponent.apply("shift_left", _MANTISSA_BITS), FLOAT)
+
+
+def _log(x: Value) -> Value:
+    """`ln(x) = k ln(2) + ln(1 + f)`, where `x = 2^k (1 + f)`.
+
+    With `s = f / (2 + f)`, which is at most 0.172 in size, `ln(1 + f) = 2 atanh(s)`. That is summed
+    as `f - f^2 / 2 + s (f^2 / 2 + tail)`, where `2 atanh(s) = 2 s + s tail`. The order is that of
+    Sun's fdlibm, in which the largest terms are exact.
+    """
+    k, f = _reduce_for_log(x)
+    s = f / (2 + f)
+    tail = s * s * _even_odd_horner(s * s, _ATANH_SERIES)
+    half_square = 0.5 * f * f
+    leading_term = k * _LN2_HIGH
+    small_terms = s * (half_square + tail) + k * _LN2_LOW
+    result = leading_term + (f - (half_square - small_terms))
+
+    # Infinity gives itself, zero gives minus infinity, and a negative number or NaN gives NaN.
+    is_positive = x > 0
+    unless_positive = select(x.apply("eq", 0), x.like(-math.inf), math.nan)
+    special_result = select(is_positive, x, unless_positive)
+    return select(is_positive & (x < math.inf), result, special_result)
+
+
+def _reduce_for_log(x: Value) -> tuple[Value, Value]:
+    """The floats `k` and `f` with `x = 2^k (1 + f)` and `sqrt(1/2) <= 1 + f < sqrt(2)`."""
+    # A subnormal number has no leading one in its mantissa, until it is scaled up.
+    is_subnormal = x < np.finfo(FLOAT).tiny
+    bits = _bitcast(select(is_subnormal, x * 2.0**_MANTISSA_BITS, x), INDEX)
+    # With this added, the exponent field goes up at the square root of two, and not at two.
+    root_half_bits, one_bits = np.array([math.sqrt(0.5), 1.0]).view(INDEX)
+    shifted = bits + (one_bits - root_half_bits)
+    mantissa = shifted & (2**_MANTISSA_BITS - 1)
+    f = _bitcast(mantissa + root_half_bits, FLOAT) - 1
+    # The rounder's trick in reverse, since AVX2 cannot convert a vector of int64 to floats.
+    biased_exponent = shifted.apply("shift_right_logical", _MANTISSA_BITS)
+    rounder_bits = np.array(_ROUNDER).view(INDEX)
+    k = _bitcast(biased_exponent + rounder_bits, FLOAT) - (_ROUNDER + _EXPONENT_BIAS)
+    return select(is_subnormal, k - _MANTISSA_BITS, k), f
+
+
+# The table of rules
+
+
+def _opcode_rule(opcode: str) -> Rule:
+    """The rule for a primitive that is one operation of the graph."""
+    return lambda first, *others: first.apply(opcode, *others)
 
 
 _SHIFTS = ("shift_left", "shift_right_logical", "shift_right_arithmetic")
-_RULES: dict[str, Callable[..., Value]] = {
-    **{name: _direct(name) for name in ("add", "sub", "mul", "neg", "sqrt", "floor", "ceil")},
-    **{name: _direct(name) for name in ("and", "or", "xor", "lt", "le", "eq", "ne")},
-    **{name: functools.partial(_call, function) for name, function in _LIBRARY.items()},
+_RULES: dict[str, Rule] = {
+    **{name: _opcode_rule(name) for name in ("add", "sub", "mul", "neg", "sqrt", "floor", "ceil")},
+    **{name: _opcode_rule(name) for name in ("and", "or", "xor", "lt", "le", "eq", "ne")},
     **{name: functools.partial(_shift, name) for name in _SHIFTS},
+    **{
+        name: functools.partial(_library_call, function)
+        for name, function in _LIBRARY_FUNCTIONS.items()
+    },
     "add_any": Value.__add__,
     "div": functools.partial(_divide, "div"),
     "rem": functools.partial(_divide, "rem"),
     "gt": Value.__gt__,
     "ge": Value.__ge__,
-    "lt_to": lambda a, b: _ordered(a) < _ordered(b),
-    "le_to": lambda a, b: _ordered(a) <= _ordered(b),
-    "eq_to": lambda a, b: _ordered(a).apply("eq", _ordered(b)),
+    "lt_to": lambda a, b: _total_order_key(a) < _total_order_key(b),
+    "le_to": lambda a, b: _total_order_key(a) <= _total_order_key(b),
+    "eq_to": lambda a, b: _total_order_key(a).apply("eq", _total_order_key(b)),
     "not": Value.__invert__,
     "abs": lambda x: abs(x) if x.dtype.kind == "f" else select(x < 0, -x, x),
     "sign": _sign,
     "max": maximum,
     "min": minimum,
-    "clamp": lambda low, x, high: minimum(maximum(x, low), high),
-    "select_n": _select_among,
+    "clamp": clamp,
+    "select_n": _select_n,
     "is_finite": lambda x: abs(x) < math.inf,
     **dict.fromkeys(("fma", "fmuladd"), lambda a, b, c: a * b + c),
     "polynomial": lambda x, *coefficients: _horner(x, coefficients),
     "square": lambda x: x * x,
     "one_minus_square": lambda x: (1 + x) * (1 - x),
+    # `rewriting` makes these. The detail lets `passes.combine_operations` undo a needless one.
     "reciprocal": lambda x: x.graph.apply("div", x.like(1), x, detail="reciprocal"),
     "rsqrt": lambda x: 1 / x.apply("sqrt"),
-    "pow": functools.partial(_call, "pow"),
-    "exp": functools.partial(_in_double, exp),
-    "log": functools.partial(_in_double, log),
-    "log2": lambda x: _in_double(log, x) / math.log(2),
-    "logistic": lambda x: 1 / (1 + _in_double(exp, -x)),
+    "exp": functools.partial(_in_float64, _exp),
+    "log": functools.partial(_in_float64, _log),
+    "log2": lambda x: _in_float64(_log, x) / math.log(2),
+    "logistic": lambda x: 1 / (1 + _in_float64(_exp, -x)),
 }
-
-
-def rule(name: str, params: dict[str, Any], dtype: np.dtype) -> Callable[..., Value] | None:
-    """What a primitive does to one element of each operand, or None if it is not elementwise."""
-    match name:
-        case "convert_element_type":
-            return lambda x: convert(x, dtype)
-        case "bitcast_convert_type":
-            return lambda x: _bitcast(x, dtype)
-        case "integer_pow":
-            return lambda x: _integer_power(x, params["y"])
-        case "round":
-            return _direct("roundeven" if params["rounding_method"] else "round")
-        case "mul" if params.get("out_dtype") is not None:
-            return lambda a, b: convert(a, dtype) * convert(b, dtype)
-    return _RULES.get(name)
-
-
-def cost(name: str) -> int:
-    """Roughly how many scalar operations an elementwise primitive takes to write out."""
-    return 30 if name in ("exp", "log", "log2", "logistic", "pow", *_LIBRARY) else 1

@@ -1,44 +1,56 @@
-"""A jaxpr as a graph of scalar operations. Calls are inlined, and short loops are unrolled."""
+"""The compiler's front end: a jaxpr becomes a graph of scalar operations.
+
+The translator is an interpreter of jaxprs whose arrays hold graph values in place of numbers, so
+running a function builds its graph. It leaves elementwise primitives to `scalars` and other work on
+arrays to `array_rules`, and deals with control flow itself:
+
+    a call    is inlined
+    `while`   is a loop of the graph
+    `scan`    is unrolled if it is short, and is otherwise a loop with a counter
+    `cond`    is a loop for each branch, which runs once or not at all
+"""
 
 import collections
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
-import jax
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
+from jax.core import AbstractValue, ShapedArray
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
-from bonejax.numerics.kernel import arrays, scalars
-from bonejax.numerics.kernel.arrays import Array, Arrays, Stored, is_small, of_values
+from bonejax.numerics.kernel import array_rules, jaxprs, scalars
+from bonejax.numerics.kernel.arrays import (
+    MOST_WRITTEN_OUT,
+    Array,
+    ArrayBuilder,
+    Shape,
+    Stored,
+    is_small,
+    of_values,
+)
 from bonejax.numerics.kernel.graph import BOOL, INDEX, Buffer, Graph, Unsupported, Value
+from bonejax.numerics.kernel.jaxprs import Atom, OpenOrClosedJaxpr, Params
+
+# For each axis of a batch, from the outermost `vmap` inwards, whether each argument has it.
+Batched = tuple[tuple[bool, ...], ...]
 
 # A scan is unrolled if that takes no more scalar operations than this. Much more outgrows the
 # processor's cache of decoded instructions, and gains nothing.
-UNROLLED = 4000
+_MOST_UNROLLED_COST = 4000
+# The caches here spare a loop's body from being analysed again in each unrolled iteration. They are
+# bounded only so that they do not keep every jaxpr alive.
+_CACHED_JAXPRS = 1024
 
-_TYPES = {np.dtype(name) for name in ("?", "f4", "f8", *(k + n for k in "iu" for n in "1248"))}
-# These only call the jaxpr that they hold.
-CALLS = {"jit", "closed_call", "core_call", "eval_jaxpr", "checkpoint", "remat2"}
-CALLS |= {"custom_jvp_call", "custom_vjp_call"}
-_IDENTITIES = {"copy", "stop_gradient", "optimization_barrier", "name", "device_put", "stage"}
-_IDENTITIES |= {"reshard", "sharding_constraint"}
-_REDUCTIONS: dict[str, tuple[Callable[[Value, Value], Value], Callable[[np.dtype], Any]]] = {
-    "sum": (Value.__add__, lambda dtype: 0),
-    "prod": (Value.__mul__, lambda dtype: 1),
-    "max": (scalars.maximum, lambda dtype: _range(dtype)[0]),
-    "min": (scalars.minimum, lambda dtype: _range(dtype)[1]),
-    "and": (Value.__and__, lambda dtype: ~dtype.type(0)),
-    "or": (Value.__or__, lambda dtype: 0),
-}
-_SCATTERS: dict[str, Callable[[Value, Value], Value]] = {
-    "scatter": lambda old, new: new,
-    "scatter-add": Value.__add__,
-    "scatter-sub": Value.__sub__,
-    "scatter-mul": Value.__mul__,
-    "scatter-min": scalars.minimum,
-    "scatter-max": scalars.maximum,
+# Booleans, floats, and signed and unsigned integers, by their sizes in bytes.
+_SUPPORTED_DTYPES = set(
+    map(np.dtype, ("bool", "f4", "f8", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8"))
+)
+# Primitives that matter only to JAX's transformations or to XLA, and give back their operands.
+_IDENTITIES = {
+    *("copy", "stop_gradient", "optimization_barrier", "name", "stage"),
+    *("device_put", "reshard", "sharding_constraint"),
 }
 
 
@@ -46,419 +58,406 @@ class Kernel(NamedTuple):
     """A finished graph, and its buffers in the order that they are passed.
 
     Attributes:
-        arguments: First the sizes, which are the sides of the batch and then the tables' lengths.
-            Then one for each of the function's arguments.
-        points: The number of points in the batch.
-        shapes: The shape of each buffer that is not an argument.
+        arguments: First a buffer of sizes, which holds the shape of the batch and then the tables'
+            lengths. Then one for each of the function's arguments.
+        point_count: The number of points in the batch.
+        shapes: The shape of each buffer that was allocated for an array.
     """
 
     graph: Graph
     arguments: list[Buffer]
     results: list[Buffer]
-    points: Value
-    shapes: dict[Buffer, tuple[Any, ...]]
+    point_count: Value
+    shapes: dict[Buffer, Shape]
 
 
-def translate(closed: Any, symbols: Sequence[str], batched: Sequence[Sequence[bool]]) -> Kernel:
-    """The kernel that runs a closed jaxpr at every point of a batch.
+def translate(closed: ClosedJaxpr, table_axes: Sequence[str], batched: Batched) -> Kernel:
+    """The kernel that runs a function at every point of a batch.
 
     Args:
         closed: The function for one point.
-        symbols: The names of the tables' lengths, in the order of their sizes.
-        batched: For each axis of the batch, whether each argument has that axis.
+        table_axes: The names of its symbolic dimensions, in the order that their sizes are passed.
+        batched: Which arguments have which axes of the batch.
     """
     graph = Graph()
-    translator = _Translator(graph)
     zero = graph.constant(0)
-    sizes = Buffer(INDEX, graph.constant(len(batched) + len(symbols)), graph.root, item=zero)
-    given = graph.load(sizes, zero, range(len(batched) + len(symbols)))
-    sides = given[: len(batched)]
-    translator.lengths.update(zip(symbols, given[len(batched) :], strict=True))
+    size_count = len(batched) + len(table_axes)
+    size_buffer = Buffer(INDEX, graph.constant(size_count), graph.root, batch_index=zero)
+    sizes = graph.load(size_buffer, zero, range(size_count))
+    batch_shape = sizes[: len(batched)]
+    table_lengths = dict(zip(table_axes, sizes[len(batched) :], strict=True))
+    builder = ArrayBuilder(graph, table_lengths)
 
-    coordinates, remaining = [], graph.point
-    for side in sides[:0:-1]:
-        # The divisor is zero only in an empty batch, which has no points to compute.
-        coordinates.append(remaining.apply("rem", side))
-        remaining = remaining.apply("div", side)
-    coordinates = [remaining, *reversed(coordinates)][: len(sides)]
-
+    point_indices = _unravel_index(graph.point, batch_shape)
     arguments = []
     for position, aval in enumerate(closed.in_avals):
-        item = zero
-        for has_axis, side, coordinate in zip(batched, sides, coordinates, strict=True):
+        # An argument holds an array for each combination of the batch axes that it has.
+        batch_index = zero
+        for has_axis, length, index in zip(batched, batch_shape, point_indices, strict=True):
             if has_axis[position]:
-                item = coordinate if item is zero else item * side + coordinate
-        arguments.append(Buffer(_checked(aval), translator.size(aval.shape), graph.root, item))
-    inputs = [Stored(b, aval.shape, 0) for b, aval in zip(arguments, closed.in_avals, strict=True)]
-    outputs = translator.run(closed, [x if x.shape else translator.values(x) for x in inputs])
+                batch_index = index if batch_index is zero else batch_index * length + index
+        buffer = Buffer(_checked_dtype(aval), builder.size(aval.shape), graph.root, batch_index)
+        arguments.append(Stored(buffer, aval.shape, version=0))
+
+    # Scalars are loaded at once, since most arithmetic is on them. Arrays wait until they are used.
+    inputs = [argument if argument.shape else builder.values(argument) for argument in arguments]
+    outputs = _Translator(builder).run(closed, inputs)
 
     results = []
-    for output, aval in zip(_unshared(outputs), closed.out_avals, strict=True):
-        # A result is built in XLA's buffer from the start, so a table is never copied.
-        results.append(translator.writable(output, aval.dtype).buffer)
-        results[-1].item = graph.point
+    for output, aval in zip(_protect_aliases(outputs), closed.out_avals, strict=True):
+        # The buffer that a result was built in becomes XLA's own, so a table is never copied out.
+        buffer = builder.writable(output, aval.dtype).buffer
+        buffer.batch_index = graph.point
+        results.append(buffer)
     return Kernel(
-        graph, [sizes, *arguments], results, math.prod(sides, start=zero + 1), translator.shapes
+        graph,
+        arguments=[size_buffer, *(argument.buffer for argument in arguments)],
+        results=results,
+        point_count=math.prod(batch_shape, start=graph.constant(1)),
+        shapes=builder.shapes,
     )
 
 
-class _Translator(Arrays):
+def _unravel_index(flat_index: Value, shape: Sequence[Value]) -> list[Value]:
+    """A position in a flattened array, as an index on each axis."""
+    if not shape:
+        return []
+    inner_indices = []
+    for length in reversed(shape[1:]):
+        # The divisor is zero only in an empty batch, which has no points to compute.
+        inner_indices.append(flat_index.apply("rem", length))
+        flat_index = flat_index.apply("div", length)
+    return [flat_index, *reversed(inner_indices)]
+
+
+class _Carried(NamedTuple):
+    """One array of a loop's state.
+
+    Attributes:
+        in_memory: Whether it stays in one buffer, or each element is a variable of the loop.
+    """
+
+    initial: Array
+    dtype: np.dtype
+    in_memory: bool
+
+
+class _Translator:
     """Evaluates jaxprs on arrays of values, and so adds their operations to the graph."""
 
-    def run(self, closed: Any, arguments: Sequence[Array]) -> list[Array]:
-        jaxpr = getattr(closed, "jaxpr", closed)
-        known: dict[Any, Array] = dict(zip(jaxpr.invars, arguments, strict=True))
-        for variable, number in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
-            known[variable] = self.constant(np.asarray(number, _checked(variable.aval)))
+    def __init__(self, builder: ArrayBuilder) -> None:
+        self.builder = builder
+        self.graph = builder.graph
 
-        def read(atom: Any, position: int) -> Array:
+    def run(self, function: OpenOrClosedJaxpr, arguments: Sequence[Array]) -> list[Array]:
+        jaxpr = jaxprs.open_jaxpr(function)
+        arrays: dict[Var, Array] = dict(zip(jaxpr.invars, arguments, strict=True))
+        for variable, numbers in zip(jaxpr.constvars, jaxprs.constants_of(function), strict=True):
+            dtype = _checked_dtype(variable.aval)
+            arrays[variable] = self.builder.constant(np.asarray(numbers, dtype))
+
+        def read(atom: Atom, position: int) -> Array:
             if isinstance(atom, Literal):
-                return self.constant(np.asarray(atom.val, _checked(atom.aval)))
-            array = known[atom]
+                return self.builder.constant(np.asarray(atom.val, _checked_dtype(atom.aval)))
+            array = arrays[atom]
             if isinstance(array, Stored) and _last_uses(jaxpr)[atom] > position:
-                return array._replace(needed_later=True)
+                return array._replace(is_live=True)
             return array
 
         for position, equation in enumerate(jaxpr.eqns):
             results = self._equation(equation, [read(atom, position) for atom in equation.invars])
-            known.update(zip(equation.outvars, results, strict=True))
+            arrays.update(zip(equation.outvars, results, strict=True))
         return [read(atom, len(jaxpr.eqns)) for atom in jaxpr.outvars]
 
     def _equation(self, equation: JaxprEqn, operands: list[Array]) -> Sequence[Array]:
-        name, params = equation.primitive.name, equation.params
-        avals: list[Any] = [variable.aval for variable in equation.outvars]
+        name = equation.primitive.name
+        params = equation.params
+        avals = cast("list[ShapedArray]", [result.aval for result in equation.outvars])
         for aval in avals:
-            _checked(aval)
-        if avals and (rule := scalars.rule(name, params, avals[0].dtype)):
-            return [self.map(rule, operands, avals[0], scalars.cost(name))]
-        if name in CALLS:
-            return self.run(params.get("call_jaxpr") or params["jaxpr"], _unshared(operands))
-        match name:
-            case "while":
-                return self._while(params, _unshared(operands), avals)
-            case "scan":
-                return self._scan(params, _unshared(operands), avals)
-            case "cond":
-                return self._cond(params, operands, avals)
-            case "call_hi_primitive":
-                return self.run(_expanded(equation), _unshared(operands))
-            case "unstack" | "split":
-                return self._parts(name, params, operands[0], avals)
+            _checked_dtype(aval)
+
+        rule = scalars.rule(name, params, avals[0].dtype) if avals else None
+        if rule is not None:
+            return [self.builder.elementwise(rule, operands, avals[0], scalars.cost(name))]
+        if name in jaxprs.CALLS:
+            return self.run(jaxprs.callee(params), _protect_aliases(operands))
         if name in _IDENTITIES:
             return operands
-        if (
-            len(avals) == 1
-            and (result := self._array(name, params, operands, avals[0])) is not None
-        ):
-            return [result]
+        match name:
+            case "while":
+                return self._while(params, _protect_aliases(operands))
+            case "scan":
+                return self._scan(params, _protect_aliases(operands), avals)
+            case "cond":
+                return self._cond(params, operands, avals)
+            case jaxprs.HIGH_LEVEL_CALL:
+                operand_avals = [atom.aval for atom in equation.invars]
+                expanded = jaxprs.expand_high_level(equation.primitive, params, operand_avals)
+                return self.run(expanded, _protect_aliases(operands))
+            case "split" | "unstack":
+                return array_rules.split(name, params, self.builder.values(operands[0]), avals)
+        if len(avals) == 1:
+            result = array_rules.lower(self.builder, name, params, operands, avals[0])
+            if result is not None:
+                return [result]
         raise Unsupported(f"the operation {name!r}")
 
-    def _array(
-        self, name: str, params: dict[str, Any], operands: list[Array], aval: Any
-    ) -> Array | None:
-        """The result of a primitive that makes, moves or combines elements, if it is known."""
-        match name:
-            case "empty" | "empty2":
-                return self.empty(aval.shape, aval.dtype)
-            case "dim_as_value":
-                return of_values(scalars.convert(self.length(params["dim"]), aval.dtype))
-            case "iota":
-                return self.constant(np.indices(aval.shape, aval.dtype)[params["dimension"]])
-            case "broadcast_in_dim":
-                return self.broadcast(operands[0], aval, params["broadcast_dimensions"])
-            case "reshape" | "squeeze" if params.get("dimensions") is None or name == "squeeze":
-                return self.reshape(operands[0], aval.shape)
-            case "transpose":
-                return self.move(lambda x: x.transpose(params["permutation"]), operands[0], aval)
-            case "rev":
-                return self.move(lambda x: np.flip(x, params["dimensions"]), operands[0], aval)
-            case "tile":
-                return self.move(lambda x: np.tile(x, params["reps"]), operands[0], aval)
-            case "slice":
-                strides = params["strides"] or [1] * len(aval.shape)
-                cuts = tuple(map(slice, params["start_indices"], params["limit_indices"], strides))
-                return self.move(lambda x: np.asarray(x[cuts]), operands[0], aval)
-            case "dynamic_slice":
-                starts = self._scalars(operands[1:])
-                return self.dynamic_slice(operands[0], starts, params["slice_sizes"])
-            case "dynamic_update_slice":
-                update, starts = self.values(operands[1]), self._scalars(operands[2:])
-                return self.dynamic_update_slice(operands[0], update, starts)
-            case "gather":
-                return self.gather(operands[0], self.values(operands[1]), params)
-            case "dot_general":
-                return self.dot_general(*operands, params["dimension_numbers"], aval)  # type: ignore[call-arg]
-        if name in _SCATTERS and (name != "scatter" or params["update_jaxpr"] is None):
-            indices, updates = map(self.values, operands[1:])
-            return self.scatter(_SCATTERS[name], operands[0], indices, updates, params)
-        return self._straight_line(name, params, operands, aval)
+    # JAX's control flow
 
-    def _straight_line(
-        self, name: str, params: dict[str, Any], operands: list[Array], aval: Any
-    ) -> np.ndarray | None:
-        """The same, for those that always work on separate values."""
-        if name.removeprefix("reduce_") in _REDUCTIONS:
-            combine, neutral = _REDUCTIONS[name.removeprefix("reduce_")]
-            nothing = self.graph.constant(neutral(aval.dtype), aval.dtype)
-            return arrays.reduce(combine, self.values(operands[0]), params["axes"], nothing)
-        if name.removeprefix("cum") in _REDUCTIONS:
-            axis, combine = params["axis"], _REDUCTIONS[name.removeprefix("cum")][0]
-            flipped = (axis,) if params["reverse"] else ()
-            lines = np.flip(self.values(operands[0]), flipped)
-            return np.flip(np.frompyfunc(combine, 2, 1).accumulate(lines, axis), flipped)
-        match name:
-            case "concatenate":
-                return np.concatenate(list(map(self.values, operands)), params["dimension"])
-            case "stack":
-                return np.stack(list(map(self.values, operands)), params["axis"])
-            case "pad":
-                (filler,) = self._scalars(operands[1:])
-                return arrays.pad(self.values(operands[0]), filler, params["padding_config"])
-            case "argmax" | "argmin":
-                lines, (axis,) = self.values(operands[0]), params["axes"]
-                return arrays.position_of_extreme(name == "argmax", lines, axis, aval.dtype)
-        return None
+    def _while(self, params: Params, operands: list[Array]) -> list[Array]:
+        condition_end = params["cond_nconsts"]
+        body_end = condition_end + params["body_nconsts"]
+        condition_constants = operands[:condition_end]
+        body_constants = operands[condition_end:body_end]
+        if params["cond_jaxpr"].out_avals[0].shape:  # a condition for each item of the user's batch
+            raise Unsupported("a while loop under vmap")
 
-    def _parts(
-        self, name: str, params: dict[str, Any], whole: Array, avals: list[Any]
+        def condition(state: list[Array]) -> Value:
+            (goes_on,) = self.run(params["cond_jaxpr"], condition_constants + state)
+            return self.builder.scalar(goes_on)
+
+        def body(state: list[Array]) -> list[Array]:
+            return self.run(params["body_jaxpr"], body_constants + state)
+
+        return self._loop(_carried_by(params["body_jaxpr"], operands[body_end:]), condition, body)
+
+    def _scan(self, params: Params, operands: list[Array], avals: list[ShapedArray]) -> list[Array]:
+        length = params["length"]
+        if not isinstance(length, int):
+            raise Unsupported("a scan over a table")
+        groups = jaxprs.scan_operands(params, operands)
+        stacked_avals = avals[len(groups.carry) :]
+        if length * _cost(params["jaxpr"]) <= _MOST_UNROLLED_COST:
+            return self._unrolled_scan(params, groups, stacked_avals)
+        return self._looped_scan(params, groups, stacked_avals)
+
+    def _unrolled_scan(
+        self, params: Params, groups: jaxprs.ScanOperands[Array], stacked_avals: list[ShapedArray]
     ) -> list[Array]:
-        axis = params["axis"]
-        lengths = params["sizes"] if name == "split" else [1] * len(avals)
-        parts = np.split(self.values(whole), np.cumsum(lengths[:-1], dtype=int), axis)
-        return [part.reshape(aval.shape) for part, aval in zip(parts, avals, strict=False)]
+        indices = range(params["length"])
+        carry = groups.carry
+        stacked = [np.empty(aval.shape, object) for aval in stacked_avals]
+        for index in reversed(indices) if params["reverse"] else indices:
+            carry, rows = self._scan_iteration(params, groups, self.graph.constant(index), carry)
+            for output, row in zip(stacked, rows, strict=True):
+                output[index, ...] = self.builder.values(row)
+        return [*carry, *stacked]
 
-    def _scalars(self, operands: Sequence[Array]) -> list[Value]:
-        return [self.values(operand).item() for operand in operands]
+    def _looped_scan(
+        self, params: Params, groups: jaxprs.ScanOperands[Array], stacked_avals: list[ShapedArray]
+    ) -> list[Array]:
+        length = params["length"]
+        stacked = [self.builder.empty(aval.shape, aval.dtype) for aval in stacked_avals]
 
-    # Control flow
+        def condition(state: list[Array]) -> Value:
+            return self.builder.scalar(state[0]) < length
+
+        def body(state: list[Array]) -> list[Array]:
+            count = self.builder.scalar(state[0])
+            index = length - 1 - count if params["reverse"] else count
+            carry, rows = self._scan_iteration(params, groups, index, state[1:])
+            for output, row in zip(stacked, rows, strict=True):
+                values = list(self.builder.values(row).flat)
+                self.graph.store(output.buffer, index * len(values), range(len(values)), values)
+            return [of_values(count + 1), *carry]
+
+        counter = _Carried(of_values(self.graph.constant(0)), INDEX, in_memory=False)
+        carried = [counter, *_carried_by(params["jaxpr"], groups.carry)]
+        _, *carry = self._loop(carried, condition, body)
+        return [*carry, *stacked]
+
+    def _scan_iteration(
+        self, params: Params, groups: jaxprs.ScanOperands[Array], index: Value, carry: list[Array]
+    ) -> tuple[list[Array], list[Array]]:
+        """The next carry of a scan, and one row of each of its stacked results."""
+        zero = self.graph.constant(0)
+        rows: list[Array] = []
+        for array in groups.scanned:
+            row_shape = array.shape[1:]
+            starts = [index] + [zero] * len(row_shape)
+            rows.append(self.builder.dynamic_slice(array, starts, (1, *row_shape))[0, ...])
+        results = self.run(params["jaxpr"], _protect(groups.constants) + carry + rows)
+        return results[: len(carry)], results[len(carry) :]
+
+    def _cond(self, params: Params, operands: list[Array], avals: list[ShapedArray]) -> list[Array]:
+        """Each branch is a loop that runs once if it is chosen, and overwrites the results.
+
+        Lanes can choose different branches. A loop's masks already let them part ways, and a branch
+        that no lane takes is skipped, so the graph needs no other control flow.
+        """
+        if params.get("branches_platforms"):
+            raise Unsupported("the operation 'platform_dependent'")
+        branches = params["branches"]
+        which = self.builder.scalar(operands[0])
+        which = scalars.clamp(which.like(0), which, which.like(len(branches) - 1))
+        arguments = _protect(operands[1:])  # for the branches that follow
+        results = [
+            self.builder.broadcast(of_values(self.graph.constant(0, aval.dtype)), aval, axes=())
+            for aval in avals
+        ]
+
+        def is_due(state: list[Array]) -> Value:
+            return self.builder.scalar(state[0])
+
+        def run_once(branch: ClosedJaxpr, _: list[Array]) -> list[Array]:
+            no_longer_due = of_values(self.graph.constant(False, BOOL))
+            return [no_longer_due, *self.run(branch, arguments)]
+
+        for position, branch in enumerate(branches):
+            carried = [_Carried(of_values(which.apply("eq", position)), BOOL, in_memory=False)]
+            for result, aval in zip(results, avals, strict=True):
+                carried.append(_Carried(result, aval.dtype, in_memory=not is_small(aval.shape)))
+            _, *results = self._loop(carried, is_due, functools.partial(run_once, branch))
+        return results
+
+    # The loop that all three become
 
     def _loop(
         self,
-        initial: Sequence[Array],
-        avals: Sequence[Any],
-        in_memory: Sequence[bool],
+        carried: Sequence[_Carried],
         condition: Callable[[list[Array]], Value],
-        body: Callable[[list[Array]], Sequence[Array]],
+        body: Callable[[list[Array]], list[Array]],
     ) -> list[Array]:
-        """A loop whose state is some arrays, each either in one buffer or as separate values."""
-        state = [
-            self.writable(array, aval.dtype) if stored else self.values(array)
-            for array, aval, stored in zip(initial, avals, in_memory, strict=True)
+        """The final state of `while condition(state): state = body(state)`."""
+        initial = [
+            self.builder.writable(array, dtype) if in_memory else self.builder.values(array)
+            for array, dtype, in_memory in carried
         ]
-        buffers = [array.buffer for array in state if isinstance(array, Stored)]
+        with self.graph.loop(self._loop_variables(initial, initial)) as loop:
+            state = self._enter_state(initial, loop.phis)
+            loop.continue_while(condition(_protect(state)))
+            updated = body(state)
+            loop.updates = self._loop_variables(initial, updated)
+            self._copy_back(initial, updated)
+        return self._enter_state(initial, loop.finals)
 
-        def flat(arrays: Sequence[Array]) -> list[Value]:
-            separate = (x for x, stored in zip(arrays, in_memory, strict=True) if not stored)
-            return [value for array in separate for value in self.values(array).flat]
+    def _loop_variables(self, initial: list[Array], state: list[Array]) -> list[Value]:
+        """The elements of those arrays of a state that the loop does not keep in memory."""
+        variables: list[Value] = []
+        for first, array in zip(initial, state, strict=True):
+            if not isinstance(first, Stored):
+                variables.extend(self.builder.values(array).flat)
+        return variables
 
-        def rebuilt(values: Sequence[Value]) -> list[Array]:
-            """The state in the current block, which now owns its buffers."""
-            supply = iter(values)
-            for buffer in buffers:
-                buffer.owner = self.graph.current
-                buffer.version += 1
-            return [
-                array._replace(version=array.buffer.version)
-                if isinstance(array, Stored)
-                else of_values([next(supply) for _ in range(array.size)], array.shape)
-                for array in state
-            ]
+    def _enter_state(self, initial: list[Array], variables: Sequence[Value]) -> list[Array]:
+        """A loop's state from its variables and its buffers, which the current block takes over."""
+        remaining = iter(variables)
+        state: list[Array] = []
+        for array in initial:
+            if isinstance(array, Stored):
+                array.buffer.owner = self.graph.current
+                array.buffer.version += 1
+                state.append(array._replace(version=array.buffer.version))
+            else:
+                state.append(of_values([next(remaining) for _ in range(array.size)], array.shape))
+        return state
 
-        with self.graph.loop(flat(state)) as loop:
-            current = rebuilt(loop.carries)
-            loop.continue_while(condition(_kept(current)))
-            updated = body(current)
-            loop.updates = flat(updated)
-            self._carry_over(state, updated, buffers)
-        return rebuilt(loop.finals)
+    def _copy_back(self, initial: list[Array], updated: list[Array]) -> None:
+        """Put each stored array of a loop's state back in its own buffer, if it has left it.
 
-    def _carry_over(
-        self, state: Sequence[Array], updated: Sequence[Array], buffers: list[Buffer]
-    ) -> None:
-        """Put each stored array of a loop's state back in its own buffer, if it has left it."""
-        moves = []
-        for old, new in zip(state, updated, strict=True):
-            if not isinstance(old, Stored):
+        The copies must act as if they were all made at once, since arrays may have traded places.
+        So an array that lies in another's buffer is first moved to a new one.
+        """
+        state_buffers = [array.buffer for array in initial if isinstance(array, Stored)]
+        copies = []
+        for first, array in zip(initial, updated, strict=True):
+            if not isinstance(first, Stored):
                 continue
-            if isinstance(new, Stored) and new.current is old.buffer:
-                continue
-            # Arrays may trade places, so one that sits in another's buffer is taken out first.
-            at_risk = isinstance(new, Stored) and new.buffer in buffers
-            moves.append((old.buffer, self.copy(new, old.buffer.dtype) if at_risk else new))
-        for buffer, array in moves:
-            self.copy_into(buffer, array)
-
-    def _while(
-        self, params: dict[str, Any], operands: list[Array], avals: list[Any]
-    ) -> list[Array]:
-        first = params["cond_nconsts"]
-        second = first + params["body_nconsts"]
-        condition, body = params["cond_jaxpr"], params["body_jaxpr"]
-        if condition.out_avals[0].shape:
-            raise Unsupported("a while loop under vmap")
-        return self._loop(
-            operands[second:],
-            avals,
-            _kept_in_memory(body, len(avals)),
-            lambda state: self._scalars(self.run(condition, operands[:first] + state))[0],
-            lambda state: self.run(body, operands[first:second] + state),
-        )
-
-    def _scan(self, params: dict[str, Any], operands: list[Array], avals: list[Any]) -> list[Array]:
-        body, length = params["jaxpr"], params["length"]
-        constants, initial, inputs = scan_operands(params, operands)
-        carried, stacked = avals[: len(initial)], avals[len(initial) :]
-        zero = self.graph.constant(0)
-
-        def step(row: Value, carry: list[Array]) -> tuple[list[Array], list[Array]]:
-            rows = [
-                self.dynamic_slice(x, [row, *[zero] * len(x.shape[1:])], (1, *x.shape[1:]))[0, ...]
-                for x in inputs
-            ]
-            results = self.run(body, _kept(constants) + carry + rows)
-            return results[: len(carry)], results[len(carry) :]
-
-        if not isinstance(length, int):
-            raise Unsupported("a scan over a table")
-        if length * _cost(body) <= UNROLLED:
-            outputs = [np.empty(aval.shape, object) for aval in stacked]
-            for row in reversed(range(length)) if params["reverse"] else range(length):
-                initial, parts = step(self.graph.constant(row), initial)
-                for output, part in zip(outputs, parts, strict=True):
-                    output[row, ...] = self.values(part)
-            return [*initial, *outputs]
-
-        tables = [self.empty(aval.shape, aval.dtype) for aval in stacked]
-
-        def iterate(state: list[Array]) -> list[Array]:
-            (count,) = self._scalars(state[:1])
-            row = length - 1 - count if params["reverse"] else count
-            carry, parts = step(row, state[1:])
-            for table, part in zip(tables, parts, strict=True):
-                values = list(self.values(part).flat)
-                self.graph.store(table.buffer, row * len(values), range(len(values)), values)
-            return [of_values(count + 1), *carry]
-
-        _, *carry = self._loop(
-            [of_values(zero), *initial],
-            [jax.ShapeDtypeStruct((), INDEX), *carried],
-            [False, *_kept_in_memory(body, len(carried))],
-            lambda state: self._scalars(state[:1])[0] < length,
-            iterate,
-        )
-        return [*carry, *tables]
-
-    def _cond(self, params: dict[str, Any], operands: list[Array], avals: list[Any]) -> list[Array]:
-        """Each branch is a loop that runs once or not at all, so that lanes can part ways."""
-        (which,), branches = self._scalars(operands[:1]), params["branches"]
-        if params.get("branches_platforms"):
-            raise Unsupported("the operation 'platform_dependent'")
-        which = scalars.minimum(
-            scalars.maximum(which, which.like(0)), which.like(len(branches) - 1)
-        )
-        arguments = _kept(operands[1:])
-        results = [
-            self.broadcast(of_values(self.graph.constant(0, aval.dtype)), aval, ())
-            for aval in avals
-        ]
-        finished = of_values(self.graph.constant(False, BOOL))
-        for position, branch in enumerate(branches):
-            _, *results = self._loop(
-                [of_values(which.apply("eq", position)), *results],
-                [jax.ShapeDtypeStruct((), BOOL), *avals],
-                [False, *(not is_small(aval.shape) for aval in avals)],
-                lambda state: self._scalars(state[:1])[0],
-                lambda _, branch=branch: [finished, *self.run(branch, arguments)],  # type: ignore[misc]
-            )
-        return results
+            if isinstance(array, Stored):
+                if array.checked_buffer() is first.buffer:
+                    continue
+                if array.buffer in state_buffers:
+                    array = self.builder.copy(array, first.buffer.dtype)
+            copies.append((first.buffer, array))
+        for buffer, array in copies:
+            self.builder.copy_into(buffer, array)
 
 
-def _kept(operands: Sequence[Array]) -> list[Array]:
-    """The operands, marked so that none is overwritten."""
-    return [x._replace(needed_later=True) if isinstance(x, Stored) else x for x in operands]
-
-
-def _unshared(operands: Sequence[Array]) -> list[Array]:
-    """The operands, marked so that none is overwritten if another is in the same buffer."""
-    uses = collections.Counter(x.buffer for x in operands if isinstance(x, Stored))
-    return [_kept([x])[0] if isinstance(x, Stored) and uses[x.buffer] > 1 else x for x in operands]
-
-
-def _checked(aval: Any) -> np.dtype:
-    """An array's type, if a kernel can hold it."""
+def _checked_dtype(aval: AbstractValue) -> np.dtype:
+    """An array's dtype, if a kernel can hold it."""
     dtype = getattr(aval, "dtype", None)
-    if dtype not in _TYPES:
+    if dtype not in _SUPPORTED_DTYPES:
         raise Unsupported(f"values of the type {dtype or aval}")
     return dtype
 
 
-def _range(dtype: np.dtype) -> tuple[Any, Any]:
-    if dtype.kind in "iu":
-        return np.iinfo(dtype).min, np.iinfo(dtype).max
-    return (-np.inf, np.inf) if dtype.kind == "f" else (False, True)
+# Liveness: which buffers may be overwritten
 
 
-def scan_operands(params: dict[str, Any], operands: list[Any]) -> list[list[Any]]:
-    """A scan's constants, its initial carry, and the arrays whose rows it takes."""
-    if "ft_in" in params:
-        counts = [len(group) for group in params["ft_in"].unpack()]
-    else:  # before JAX 0.11
-        counts = [params["num_consts"], params["num_carry"]]
-    first, second = counts[0], counts[0] + counts[1]
-    return [operands[:first], operands[first:second], operands[second:]]
-
-
-def _expanded(equation: JaxprEqn) -> Any:
-    """The jaxpr of a high-level primitive, such as `searchsorted`, in ordinary ones."""
-    expand = functools.partial(equation.primitive.to_lojax, **equation.params)
-    return jax.make_jaxpr(expand)(*(atom.aval for atom in equation.invars))
-
-
-@functools.lru_cache(maxsize=1024)
-def _last_uses(jaxpr: Any) -> dict[Any, int]:
-    """For each variable, the position of the last equation that reads it."""
+@functools.lru_cache(maxsize=_CACHED_JAXPRS)
+def _last_uses(jaxpr: Jaxpr) -> dict[Var, int]:
+    """For each variable, the position of the last equation that reads it. Results come last."""
     readers = [*(equation.invars for equation in jaxpr.eqns), jaxpr.outvars]
-    return {
-        atom: position
-        for position, atoms in enumerate(readers)
-        for atom in atoms
-        if not isinstance(atom, Literal)
-    }
+    last_uses = {}
+    for position, atoms in enumerate(readers):
+        for atom in atoms:
+            if not isinstance(atom, Literal):
+                last_uses[atom] = position
+    return last_uses
 
 
-def _kept_in_memory(body: Any, count: int) -> list[bool]:
-    """Whether each of a loop's first results is best kept in a buffer. Either way is correct."""
+def _protect(arrays: Sequence[Array]) -> list[Array]:
+    """The arrays, marked as live so that none is overwritten."""
     return [
-        not is_small(aval.shape) or _is_updated_by_index(body, position)
-        for position, aval in enumerate(body.out_avals[:count])
+        array._replace(is_live=True) if isinstance(array, Stored) else array for array in arrays
     ]
 
 
-def _is_updated_by_index(closed: Any, position: int) -> bool:
-    jaxpr = getattr(closed, "jaxpr", closed)
+def _protect_aliases(arrays: Sequence[Array]) -> list[Array]:
+    """The arrays, with any that share a buffer marked as live. A callee takes them as distinct."""
+    sharers = collections.Counter(array.buffer for array in arrays if isinstance(array, Stored))
+    return [
+        array._replace(is_live=True)
+        if isinstance(array, Stored) and sharers[array.buffer] > 1
+        else array
+        for array in arrays
+    ]
+
+
+# Heuristics. They choose between translations that are both correct.
+
+
+def _carried_by(body: ClosedJaxpr, initial: Sequence[Array]) -> list[_Carried]:
+    """The state of a loop, which is the first results of its body.
+
+    Even a small array is kept in memory if it is updated by index. As separate values, it would be
+    stored whole and loaded again in every iteration.
+    """
+    carried = []
+    for position, (array, aval) in enumerate(zip(initial, body.out_avals, strict=False)):
+        in_memory = not is_small(aval.shape) or _is_updated_by_index(body, position)
+        carried.append(_Carried(array, aval.dtype, in_memory))
+    return carried
+
+
+def _is_updated_by_index(function: OpenOrClosedJaxpr, position: int) -> bool:
+    """Whether a result comes from a `dynamic_update_slice`, perhaps inside a call or a loop."""
+    jaxpr = jaxprs.open_jaxpr(function)
     result = jaxpr.outvars[position]
     for equation in reversed(jaxpr.eqns):
-        for place, variable in enumerate(equation.outvars):
+        for inner_position, variable in enumerate(equation.outvars):
             if variable is result:
                 inner = equation.params.get("body_jaxpr") or equation.params.get("jaxpr")
                 if inner is not None:
-                    return _is_updated_by_index(inner, place)
+                    return _is_updated_by_index(inner, inner_position)
                 return equation.primitive.name == "dynamic_update_slice"
     return False
 
 
-@functools.lru_cache(maxsize=1024)
-def _cost(closed: Any) -> int:
-    """Roughly how many scalar operations a jaxpr takes to write out."""
+@functools.lru_cache(maxsize=_CACHED_JAXPRS)
+def _cost(function: OpenOrClosedJaxpr) -> int:
+    """Roughly how many scalar operations a jaxpr takes to write out. Moving elements is free."""
     total = 1
-    for equation in getattr(closed, "jaxpr", closed).eqns:
-        name, inner = equation.primitive.name, list(jaxprs_in_params(equation.params))
+    for equation in jaxprs.open_jaxpr(function).eqns:
+        name = equation.primitive.name
+        inner = list(jaxprs_in_params(equation.params))
         if inner:
             once = sum(map(_cost, inner))
             unrolled = once * equation.params["length"] if name == "scan" else once
-            total += unrolled if unrolled <= UNROLLED else once
+            total += unrolled if unrolled <= _MOST_UNROLLED_COST else once
         elif name == "dot_general" or scalars.rule(name, equation.params, INDEX):
-            shapes = [atom.aval.shape for atom in equation.invars]
-            size = max(math.prod(shape) if is_small(shape) else arrays.SMALL for shape in shapes)
-            total += min(size * scalars.cost(name), arrays.SMALL)
+            # Work beyond `MOST_WRITTEN_OUT` becomes a loop, and takes no more code.
+            shapes = [jaxprs.aval_of(atom).shape for atom in equation.invars]
+            sizes = [math.prod(shape) if is_small(shape) else MOST_WRITTEN_OUT for shape in shapes]
+            total += min(max(sizes) * scalars.cost(name), MOST_WRITTEN_OUT)
     return total
