@@ -19,6 +19,7 @@ posix = pytest.mark.skipif(os.name != "posix", reason="needs file modes")
 
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
+    primitive._self_test()  # now, or its kernel would be an entry in this folder
     monkeypatch.setattr(cache, "_choice", [tmp_path / "cache"])
     return tmp_path / "cache" / "kernels"
 
