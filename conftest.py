@@ -34,7 +34,7 @@ def kernels_are_used(request, caplog):
     """A fall back to XLA gives the right answer, so no other check would notice it."""
     from bonejax.numerics.kernel import primitive  # noqa: PLC0415
 
-    primitive._explain.cache_clear()
+    primitive.forget_logged_fallbacks()
     yield
     if not request.node.get_closest_marker("falls_back"):
         logged = [record.getMessage() for record in caplog.get_records("call")]

@@ -410,9 +410,6 @@ def forget_logged_fallbacks() -> None:
     _log_fallback.cache_clear()
 
 
-_explain = _log_fallback  # the name by which conftest.py clears it
-
-
 _kernel_p = Primitive(NAME)
 _kernel_p.multiple_results = True
 _kernel_p.def_impl(_evaluate)
