@@ -1,7 +1,22 @@
-"""Bounds on Sobol's total indices, from gradients."""
+"""Derivative-based global sensitivity measures (DGSM), which bound Sobol's total indices.
 
-from typing import Any
+With x the coordinates in the unit box, a parameter's measure is its mean squared derivative. By the
+Poincaré inequality for a uniform variable, it bounds the total index (Sobol and Kucherenko 2009):
 
+    νᵢ = E[(∂f/∂xᵢ)²],        STᵢ ≤ νᵢ / (π² Var(f)).
+
+Both ν and the variance are estimated over one Sobol sequence of n points. The derivatives are
+exact, and one gradient serves every parameter, where `sobol` needs a solve for each. A small bound
+shows that a parameter does not matter. A large one does not show that it does: a fast ripple has a
+large derivative and little variance.
+
+Sobol and Kucherenko (2009), Derivative based global sensitivity measures and their link with global
+    sensitivity indices. Math. Comput. Simul. 79, 3009.
+"""
+
+from collections.abc import Hashable, Mapping
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
@@ -9,30 +24,32 @@ import xarray as xr
 from bonejax.core.parts import Model
 from bonejax.core.scenario import Scenario
 from bonejax.io.files import PathLike
-from bonejax.outputs import Output, labels_of
+from bonejax.outputs import Labels, Output, differentiate, labels_of
 from bonejax.ranges import Box, proportions, unit_sample
-from bonejax.sensitivity.estimates import half_width, warn_if_constant
-from bonejax.sensitivity.holding import Holding
-from bonejax.sensitivity.jacobians import differentiate
+from bonejax.sensitivity.base_case import BaseCase
 from bonejax.sensitivity.noise import Effects
-from bonejax.sensitivity.results import stacked
-from bonejax.sensitivity.study import Study
+from bonejax.sensitivity.results import stack_variables
+from bonejax.sensitivity.study import Noise, Study, half_width
 from bonejax.sweeps.design import POINT
-from bonejax.sweeps.running import Running
+from bonejax.sweeps.running import Execution
+from bonejax.sweeps.workers import DaskClient, Executor
+
+# The dimension that holds the output itself, and then its derivative in each parameter.
+_TERM = "value or derivative"
 
 
 def dgsm(
     output: Output,
     scenario: Scenario | Model,
     *,
-    ranges: Any,
+    ranges: Mapping[str, object] | float,
     n: int = 1024,
     rebalance: bool = True,
     balance_bone: bool = False,
     seed: int = 0,
     level: float = 0.95,
     out: PathLike | None = None,
-    executor: Any = None,
+    executor: Executor | DaskClient | None = None,
     chunk_size: int | None = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
@@ -52,63 +69,95 @@ def dgsm(
     >>> found["ST_bound"].values.round(2).tolist()
     [0.97, 0.24]
     """
-    running = Running(executor, chunk_size, progress)
-    holding = Holding(scenario, rebalance, balance_bone)
-    study = Study(holding, ranges, seed, level, out, running)
-    output = holding.output(output)
+    base_case = BaseCase(scenario, rebalance, balance_bone)
+    execution = Execution(executor, chunk_size, progress)
+    study = Study(base_case, ranges, execution, seed=seed, level=level, out=out)
+    output = base_case.balanced(output)
 
-    # How far each entry of a list moves with the one number that is drawn for it.
-    weights = [proportions(study.scenario[x]) if x in study.scaled else 1.0 for x in study.ranges]
-
-    def with_slopes(scenario: Scenario) -> Any:
-        arrays, slopes, status, _ = differentiate(output, scenario, list(study.ranges))
-        rows = []
-        for array, each in zip(arrays, slopes, strict=True):
-            weighted = [slope * weight for slope, weight in zip(each, weights, strict=True)]
-            rows.append(
-                jnp.stack([array, *(x.reshape(*array.shape, -1).sum(-1) for x in weighted)])
-            )
-        return [jnp.where(status == 0, each, jnp.nan) for each in rows]
-
-    unit = unit_sample("sobol", n, len(study.ranges), seed)
-    result = study.sample(with_slopes, unit)
+    with_derivatives = _with_derivatives(output, study)
+    coordinates = unit_sample("sobol", n, len(study.ranges), seed)
+    sample = study.sample(with_derivatives, coordinates)
     labels = labels_of(output, study.scenario)
+    box = Box.of(study.ranges.values())
 
-    def labelled(sample: xr.Dataset) -> xr.DataArray:
-        pairs = zip(labels.variables.items(), sample.data_vars.values(), strict=True)
-        named = {k: xr.DataArray(x.values, dims=(POINT, "row", *v.dims)) for (k, v), x in pairs}
-        return stacked(named).transpose(POINT, "row", ...).assign_coords(labels.coords)
+    def arrange(sample: xr.Dataset, coordinates: np.ndarray) -> np.ndarray:
+        return _in_unit_box(_stack(sample, labels).values, box, coordinates)
 
-    rows = labelled(result)
-    like = rows.isel(row=0)
-
-    def per_range(values: np.ndarray, points: np.ndarray) -> np.ndarray:
-        # A derivative for the whole of a range can be compared with the output itself.
-        widths = Box.of(study.ranges.values()).slopes(points)
-        return (values.T * np.column_stack([np.ones(len(points)), widths]).T).T
-
-    values, every_row = per_range(rows.values, unit), np.arange(len(unit))
-    slopes = [Effects(every_row[:, None], j) for j in range(len(study.ranges))]
+    rows = np.arange(len(coordinates))
     noise = study.find_noise(
-        with_slopes,
-        unit,
-        values,
-        [Effects.among(every_row), *slopes],
-        lambda sample, points: per_range(labelled(sample).values, points),
+        with_derivatives,
+        coordinates,
+        sample,
+        variation=Effects.among(rows),
+        effects=[Effects.derivatives(rows, i) for i in range(len(study.ranges))],
+        arrange=arrange,
     )
-    constant, has_no_effect = noise[0], noise[1:]
-    warn_if_constant(constant)
 
-    squares = np.where(has_no_effect, 0.0, values[:, 1:]) ** 2
-    variance = like.values.var(axis=0)
-    usable = np.where(constant, np.nan, variance)
-    terms = squares / (np.pi**2 * usable)
-    spread = (like.values - like.values.mean(axis=0)) ** 2 / usable
-    arrays = {
+    stacked = _stack(sample, labels)
+    outputs = stacked.isel({_TERM: 0})
+    derivatives = _in_unit_box(stacked.values, box, coordinates)[:, 1:]
+    measures = _measures(outputs.values, derivatives, noise, level)
+    return study.finish(measures, outputs, sample.attrs | labels.attrs | {"n": len(coordinates)})
+
+
+def _with_derivatives(output: Output, study: Study) -> Output:
+    """An output to sweep: each array of the user's, stacked with its derivative in each range."""
+    names = list(study.ranges)
+    # One number is drawn for a whole list. This is how far each of its entries moves with that.
+    weights = [proportions(study.scenario[name]) if name in study.scaled else 1.0 for name in names]
+
+    def stack(array: jax.Array, derivatives: list[jax.Array]) -> jax.Array:
+        weighted = [
+            derivative * weight for derivative, weight in zip(derivatives, weights, strict=True)
+        ]
+        # The chain rule sums over a list's entries. A single number is taken as a list of one.
+        summed = [by_entry.reshape(*array.shape, -1).sum(-1) for by_entry in weighted]
+        return jnp.stack([array, *summed])
+
+    def with_derivatives(scenario: Scenario) -> list[jax.Array]:
+        found = differentiate(output, scenario, names)
+        stacks = list(map(stack, found.arrays, found.derivatives))
+        # The sweep sees only bare arrays, so a failure has to show as NaN.
+        return [jnp.where(found.status == 0, array, jnp.nan) for array in stacks]
+
+    return with_derivatives
+
+
+def _stack(sample: xr.Dataset, labels: Labels) -> xr.DataArray:
+    """A sample of `_with_derivatives` as one array, with the labels of the user's own output."""
+    variables: dict[Hashable, xr.DataArray] = {}
+    for name, sampled in zip(labels.variables, sample.data_vars.values(), strict=True):
+        dims = (POINT, _TERM, *labels.variables[name].dims)
+        variables[name] = xr.DataArray(sampled.values, dims=dims)
+    return stack_variables(variables).transpose(POINT, _TERM, ...).assign_coords(labels.coords)
+
+
+def _in_unit_box(values: np.ndarray, box: Box, coordinates: np.ndarray) -> np.ndarray:
+    """Turn a stack's derivatives in the parameters into derivatives in their coordinates.
+
+    Each is then the change for the whole of a range, and has the unit of the output itself.
+    """
+    for_output = np.ones(len(coordinates))
+    factors = np.column_stack([for_output, box.slopes(coordinates)])
+    # Transposing lets the factors broadcast over the output's own axes.
+    return (values.T * factors.T).T
+
+
+def _measures(
+    outputs: np.ndarray, derivatives: np.ndarray, noise: Noise, level: float
+) -> dict[str, np.ndarray]:
+    """The variables of the result. `derivatives` has an axis of parameters after that of points."""
+    squares = np.where(noise.has_no_effect, 0.0, derivatives) ** 2
+    variance = outputs.var(axis=0)
+    variance_or_nan = np.where(noise.is_constant, np.nan, variance)
+    bound_terms = squares / (np.pi**2 * variance_or_nan)
+    bound = bound_terms.mean(axis=0)
+    # The bound is a ratio of two means, so by the delta method the variance's error counts too.
+    variance_terms = (outputs - outputs.mean(axis=0)) ** 2 / variance_or_nan
+    return {
         "dgsm": squares.mean(axis=0),
-        "ST_bound": (bound := terms.mean(axis=0)),
-        "ST_bound_conf": half_width(terms - bound * spread[:, None], level),
+        "ST_bound": bound,
+        "ST_bound_conf": half_width(bound_terms - bound * variance_terms[:, None], level),
         "variance": variance,
-        "constant": constant,
+        "constant": noise.is_constant,
     }
-    return study.result(arrays, like, result.attrs | labels.attrs | {"n": len(unit)})

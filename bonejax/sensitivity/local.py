@@ -1,53 +1,54 @@
-"""Derivatives and elasticities at one point."""
+"""Local sensitivity: an output's derivatives and elasticities at one point.
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+The elasticity of an output f to a parameter x, or its normalised sensitivity coefficient, is
+
+    d ln f / d ln x = (x / f) ∂f/∂x:
+
+the percentage by which f moves for 1 % in x. It has no unit, so any two parameters can be compared.
+The derivatives come from automatic differentiation, and not from finite differences.
+
+An output that should be zero comes out as numerical error, and dividing by that would give a large
+elasticity that means nothing. So everything is computed again, once at other tolerances and then at
+nudged inputs, and `sweeps/numerical_error.py` says which values and derivatives are only noise.
+"""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import xarray as xr
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 from bonejax.core.parts import Model
-from bonejax.core.scenario import Scenario, canonical, derived
+from bonejax.core.scenario import Scenario, address, derived
 from bonejax.errors import InputError, SolveError
 from bonejax.io.datasets import destination, provenance
 from bonejax.io.files import PathLike
-from bonejax.outputs import Labels, Output, Traced, trace_labelled
-from bonejax.sensitivity.holding import Holding
-from bonejax.sensitivity.jacobians import differentiate
-from bonejax.sensitivity.noise import (
-    TOLERANCE_FACTORS,
+from bonejax.outputs import Labels, Output, Traced, differentiate, trace_labelled
+from bonejax.ranges import distinct
+from bonejax.sensitivity.base_case import BaseCase
+from bonejax.sensitivity.results import PARAMETER, save_if_asked, stack_variables
+from bonejax.status import Status
+from bonejax.sweeps.numerical_error import (
+    LOOSER,
+    NUDGE_FACTORS,
+    TIGHTER,
+    estimate_error,
     is_noise,
     least_jump,
-    numerical_error,
+    nudged,
+    scatter,
     with_scaled_tolerances,
 )
-from bonejax.sensitivity.results import PARAMETER, saved, stacked
-from bonejax.status import Status
-from bonejax.sweeps.design import distinct
-from bonejax.sweeps.nudging import NUDGE_FACTORS, nudged, scatter
 
-# An output this much smaller than its response to a parameter is zero but for rounding.
-_ZERO = 1e-10
-_apply = jax.jit(Traced.__call__, static_argnums=0)
+# An output this much smaller than its response to a parameter is zero but for rounding, as when its
+# terms cancel. Its reciprocal is the largest elasticity that is reported.
+_NEGLIGIBLE_OUTPUT = 1e-10
 
-
-class _Entry(NamedTuple):
-    """One number: the parameter that holds it, its place there if that is a list, and its value."""
-
-    whole: str
-    place: tuple[int, ...]
-    value: Any
-
-
-class _Derivatives(NamedTuple):
-    """For each array of an output: its value, and its derivative in each of some parameters."""
-
-    arrays: list[np.ndarray]
-    slopes: list[list[np.ndarray]]
-
-
-_Solve = Callable[[Scenario], tuple[_Derivatives, Status]]
+# One `jit` serves every output. Equal traces share a compilation, whatever function they came from.
+_call_compiled = jax.jit(Traced.__call__, static_argnums=0)
 
 
 def elasticities(
@@ -85,138 +86,267 @@ def elasticities(
     >>> round(float(found["elasticity"].sel(parameter="D_OBp")), 9)
     -1.0
     """
-    holding = Holding(scenario, rebalance, balance_bone)
-    scenario, output = holding.scenario, holding.output(output)
+    base_case = BaseCase(scenario, rebalance, balance_bone)
+    scenario = base_case.scenario
+    output = base_case.balanced(output)
     path = None if out is None else destination(out)
-    entries, formulas = _entries(scenario, parameters, holding.followers), derived(scenario)
-    holding.require_free(entries)
+    numbers = _numbers_to_report(base_case, parameters)
+    base_case.require_free(numbers)
 
-    # A derived rate that is given a value no longer follows the others, so it goes by itself.
-    wholes, slopes = dict.fromkeys(entry.whole for entry in entries.values()), dict[str, Any]()
-    for names in ([n for n in wholes if n not in formulas], [n for n in wholes if n in formulas]):
-        if names:
-            found, is_zero, labels = _derivatives(output, scenario, names)
-            slopes |= {name: [each[j] for each in found.slopes] for j, name in enumerate(names)}
+    names = list(dict.fromkeys(number.parameter for number in numbers.values()))
+    sensitivities = _sensitivities(output, scenario, names)
 
-    values, zeros, derivatives = {}, {}, {}
-    for k, (name, variable) in enumerate(labels.variables.items()):
-        rows = [slopes[entry.whole][k][..., *entry.place] for entry in entries.values()]
-        values[name] = xr.DataArray(found.arrays[k], dims=variable.dims)
-        zeros[name] = xr.DataArray(is_zero[k], dims=variable.dims)
-        derivatives[name] = xr.DataArray(np.stack(rows), dims=(PARAMETER, *variable.dims))
-    value, slope = stacked(values), stacked(derivatives).transpose(PARAMETER, ...)
-
-    at = xr.DataArray([entry.value for entry in entries.values()], dims=PARAMETER)
-    response = slope * at.where(np.isfinite(at), 0)
-    is_nonzero = ~stacked(zeros) & (abs(value) > _ZERO * abs(response).max(PARAMETER))
-    defined = (at != 0) & np.isfinite(at) & is_nonzero
-    elasticity = (response / value.where(value != 0)).where(defined)
-    result = xr.Dataset(
-        {"elasticity": elasticity, "derivative": slope, "defined": defined, "value": value},
-        {PARAMETER: list(entries), "parameter_value": at, **labels.coords},
-        {**provenance(scenario), **labels.attrs, **holding.attrs},
-    )
-    return saved(result, path)
+    result = _as_dataset(sensitivities, numbers)
+    result.attrs = {**provenance(scenario), **sensitivities.labels.attrs, **base_case.attrs}
+    save_if_asked(result, path)
+    return result
 
 
-def _entries(scenario: Scenario, parameters: Any, followers: Sequence[str]) -> dict[str, _Entry]:
-    """Each number to report, by name."""
+# Which parameters
+
+
+class _Number(NamedTuple):
+    """One number to report on: a parameter, or one entry of a list.
+
+    Attributes:
+        parameter: The full name of the parameter that holds it.
+        entry: Its index, if that parameter is a list.
+        value: Its present value.
+    """
+
+    parameter: str
+    entry: int | None
+    value: float
+
+
+def _numbers_to_report(
+    base_case: BaseCase, parameters: str | Sequence[str] | None
+) -> dict[str, _Number]:
+    """The numbers that the user's `parameters` stand for, by their names in the result."""
+    scenario = base_case.scenario
     if parameters is None:
-        values, formulas = scenario.parameters.items(), {*derived(scenario), *followers}
-        parameters = [n for n, x in values if n not in formulas and np.isfinite(x).all()]
-    parameters = [parameters] if isinstance(parameters, str) else list(parameters)
-    if not parameters:
+        names = _default_parameters(base_case)
+    else:
+        names = [parameters] if isinstance(parameters, str) else list(parameters)
+    if not names:
         raise InputError("parameters is empty. Name some, or leave it out for all of them.")
-    distinct(scenario, parameters)
-    entries = {}
-    for name in parameters:
-        whole, _, index = canonical(scenario, name).rstrip("]").partition("[")
-        given = np.asarray(scenario[whole])
-        for place in [(int(index),)] if index else np.ndindex(given.shape):
-            entries[f"{whole}{list(place)}" if place else name] = _Entry(whole, place, given[place])
-    return entries
+    distinct(scenario, names)
+
+    numbers = {}
+    for name in names:
+        where = address(scenario, name)
+        parameter = where._replace(entry=None).name
+        value = np.asarray(scenario[parameter])
+        if value.ndim == 0:
+            numbers[name] = _Number(parameter, None, float(value))
+            continue
+        entries = range(len(value)) if where.entry is None else [where.entry]
+        for entry in entries:
+            numbers[f"{parameter}[{entry}]"] = _Number(parameter, entry, float(value[entry]))
+    return numbers
 
 
-def _derivatives(
-    output: Output, scenario: Scenario, names: list[str]
-) -> tuple[_Derivatives, list[np.ndarray], Labels]:
-    """The derivatives with their noise set to zero, where the output is noise, and its labels."""
-    solve, labels = _solver(output, scenario, names)
-    found, status = solve(scenario)
-    if status:
+def _default_parameters(base_case: BaseCase) -> list[str]:
+    """Every parameter that is finite, and does not follow the others."""
+    dependent = {*derived(base_case.scenario), *base_case.followers}
+    return [
+        name
+        for name, value in base_case.scenario.parameters.items()
+        if name not in dependent and np.isfinite(value).all()
+    ]
+
+
+# Their derivatives
+
+
+class _Sensitivities(NamedTuple):
+    """An output and its derivatives. Each list has an item for each of the output's arrays.
+
+    Attributes:
+        values: The output.
+        is_zero: Where it is only numerical error.
+        derivatives: By parameter. One that is only numerical error is zero.
+    """
+
+    values: list[np.ndarray]
+    is_zero: list[np.ndarray]
+    derivatives: dict[str, list[np.ndarray]]
+    labels: Labels
+
+
+class _Linearised(NamedTuple):
+    """One array of an output, and its derivative in each of some parameters."""
+
+    value: np.ndarray
+    derivatives: list[np.ndarray]
+
+
+# Differentiates an output in any scenario of one structure. After a failure, every array is NaN.
+_Linearise = Callable[[Scenario], tuple[list[_Linearised], Status]]
+
+
+def _sensitivities(output: Output, scenario: Scenario, names: list[str]) -> _Sensitivities:
+    """The output's derivatives in any parameters.
+
+    To differentiate in a derived rate, it has to be given a value, and it then no longer follows
+    the other parameters. That would change their derivatives, so such rates have their own pass.
+    """
+    derived_names = derived(scenario)
+    ordinary = [name for name in names if name not in derived_names]
+    rates = [name for name in names if name in derived_names]
+    passes = [_one_pass(output, scenario, group) for group in (ordinary, rates) if group]
+    return passes[-1]._replace(derivatives=passes[0].derivatives | passes[-1].derivatives)
+
+
+def _one_pass(output: Output, scenario: Scenario, names: list[str]) -> _Sensitivities:
+    """The derivatives in parameters that can vary together, with their noise removed."""
+    linearise, labels = _lineariser(output, scenario, names)
+    originals, status = linearise(scenario)
+    if status is not Status.SUCCESS:
         output(scenario)  # with plain values, a failed solve raises and names its cause
         raise SolveError(f"The output cannot be differentiated: {status.message}.", status)
 
-    retuned = _at_other_tolerances(output, scenario, names)
-    repeats = _at_nudged_values(solve, scenario)
-    scales = [_scale(scenario[name]) for name in names]
-    is_zero, slopes = [], []
-    for k, array in enumerate(found.arrays):
-        size = np.abs(array)
-        jump = least_jump(size, _largest_scatter(repeats.arrays[k], repeats.slopes[k], scales))
-        error = numerical_error(array, retuned.arrays[k], repeats.arrays[k], jump)
-        is_zero.append(is_noise(size, error))
-        each = zip(scales, found.slopes[k], retuned.slopes[k], repeats.slopes[k], strict=True)
-        slopes.append([_without_noise(jump, *of_parameter) for of_parameter in each])
-    return found._replace(slopes=slopes), is_zero, labels
-
-
-def _solver(output: Output, scenario: Scenario, names: list[str]) -> tuple[_Solve, Labels]:
-    """A function that differentiates the output in any like scenario. A failure gives NaN."""
-
-    def work(scenario: Scenario) -> tuple[Any, Labels]:
-        *results, labels = differentiate(output, scenario, names)
-        return results, labels
-
-    function, constants, labels = trace_labelled(work, scenario)
-
-    def solve(scenario: Scenario) -> tuple[_Derivatives, Status]:
-        arrays, slopes, code = jax.device_get(_apply(function, constants, scenario))
-        found = jax.tree.map(lambda x: np.where(code, np.nan, x), _Derivatives(arrays, slopes))
-        return found, Status(int(code))
-
-    return solve, labels
-
-
-def _at_other_tolerances(output: Output, scenario: Scenario, names: list[str]) -> _Derivatives:
-    for factor in TOLERANCE_FACTORS:
-        solve, _ = _solver(with_scaled_tolerances(output, scenario, factor), scenario, names)
-        found, status = solve(scenario)
-        if not status:
-            break
+    repeats = zip(
+        originals,
+        _at_other_tolerances(output, scenario, names),
+        _at_nudges(linearise, scenario),
+        strict=True,
+    )
+    scales = [_response_scale(scenario[name]) for name in names]
+    found = _Sensitivities([], [], {name: [] for name in names}, labels)
+    for original, at_other_tolerances, at_nudges in repeats:
+        is_zero, derivatives = _remove_noise(original, at_other_tolerances, at_nudges, scales)
+        found.values.append(original.value)
+        found.is_zero.append(is_zero)
+        for name, derivative in zip(names, derivatives, strict=True):
+            found.derivatives[name].append(derivative)
     return found
 
 
-def _at_nudged_values(solve: _Solve, scenario: Scenario) -> _Derivatives:
-    """The derivatives after each nudge, along a new first axis."""
-    for factors in NUDGE_FACTORS:
-        solved = [solve(nudged(scenario, factor)) for factor in factors]
-        if any(status is Status.SUCCESS for _, status in solved):
+def _lineariser(output: Output, scenario: Scenario, names: list[str]) -> tuple[_Linearise, Labels]:
+    """Trace the output's derivatives once, so that the nudged repeats cost only their solves."""
+
+    def with_labels(scenario: Scenario) -> tuple[PyTree, Labels]:
+        found = differentiate(output, scenario, names)
+        return (found.arrays, found.derivatives, found.status), found.labels
+
+    function, constants, labels = trace_labelled(with_labels, scenario)
+
+    def linearise(scenario: Scenario) -> tuple[list[_Linearised], Status]:
+        values, derivatives, status = jax.device_get(_call_compiled(function, constants, scenario))
+        linearised = list(map(_Linearised, values, derivatives))
+        nan_if_failed = jax.tree.map(lambda array: np.where(status, np.nan, array), linearised)
+        return nan_if_failed, Status(int(status))
+
+    return linearise, labels
+
+
+def _at_other_tolerances(output: Output, scenario: Scenario, names: list[str]) -> list[_Linearised]:
+    """The derivatives at tighter tolerances, or at looser ones if that solve fails."""
+    for factor in (TIGHTER, LOOSER):
+        retuned = with_scaled_tolerances(output, scenario, factor)
+        linearise, _ = _lineariser(retuned, scenario, names)
+        linearised, status = linearise(scenario)
+        if status is Status.SUCCESS:
             break
-    return jax.tree.map(lambda *each: np.stack(each), *(found for found, _ in solved))
+    return linearised
 
 
-def _scale(parameter: Any) -> np.ndarray:
-    """What puts a derivative in the output's own unit, as its response to a relative change."""
+def _at_nudges(linearise: _Linearise, scenario: Scenario) -> list[_Linearised]:
+    """The derivatives after each nudge down, or else up, along a new first axis."""
+    for factors in NUDGE_FACTORS:
+        outcomes = [linearise(nudged(scenario, factor)) for factor in factors]
+        repeats, statuses = zip(*outcomes, strict=True)
+        if Status.SUCCESS in statuses:
+            break
+    return jax.tree.map(lambda *arrays: np.stack(arrays), *repeats)
+
+
+def _response_scale(parameter: ArrayLike) -> np.ndarray:
+    """The factor that makes a derivative a response: the change for a relative change of 1.
+
+    A response has the output's own unit, so its error can be judged along with the output's. A
+    parameter that is zero or infinite has no relative change, and its derivative is left as it is.
+    """
     size = np.abs(np.asarray(parameter))
     return np.where((size > 0) & (size < np.inf), size, 1.0)
 
 
-def _largest_scatter(
-    array: np.ndarray, slopes: list[np.ndarray], scales: list[np.ndarray]
-) -> np.ndarray:
-    """The most that each entry of an output, or any of its responses, scatters among repeats."""
-    largest = scatter(array)
-    for slope, scale in zip(slopes, scales, strict=True):
+def _remove_noise(
+    original: _Linearised,
+    at_other_tolerances: _Linearised,
+    at_nudges: _Linearised,
+    scales: list[np.ndarray],
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Where one array is only numerical error, and its derivatives with zero wherever they are."""
+    size = np.abs(original.value)
+    jump = least_jump(size, _largest_scatter(at_nudges, scales))
+    value_error = estimate_error(original.value, at_other_tolerances.value, at_nudges.value, jump)
+
+    derivatives = []
+    for index, scale in enumerate(scales):
+        derivative = original.derivatives[index]
+        response_error = estimate_error(
+            scale * derivative,
+            scale * at_other_tolerances.derivatives[index],
+            scale * at_nudges.derivatives[index],
+            jump.reshape(
+                jump.shape + (1,) * scale.ndim
+            ),  # the derivative in a list has one more axis
+        )
+        has_no_effect = is_noise(scale * np.abs(derivative), response_error)
+        derivatives.append(np.where(has_no_effect, 0.0, derivative))
+    return is_noise(size, value_error), derivatives
+
+
+def _largest_scatter(at_nudges: _Linearised, scales: list[np.ndarray]) -> np.ndarray:
+    """The most that each entry of an array, or any of its responses, scatters among repeats."""
+    largest = scatter(at_nudges.value)
+    for derivative, scale in zip(at_nudges.derivatives, scales, strict=True):
         list_axes = tuple(range(-scale.ndim, 0))
-        largest = np.maximum(largest, scatter(scale * slope).max(list_axes, initial=0))
+        largest = np.maximum(largest, scatter(scale * derivative).max(list_axes, initial=0))
     return largest
 
 
-def _without_noise(
-    jump: np.ndarray, scale: np.ndarray, slope: np.ndarray, retuned: Any, repeats: Any
-) -> np.ndarray:
-    """A derivative in one parameter or list, with zero wherever it is only numerical error."""
-    jump = jump.reshape(jump.shape + (1,) * scale.ndim)
-    error = numerical_error(scale * slope, scale * retuned, scale * repeats, jump)
-    return np.where(is_noise(scale * np.abs(slope), error), 0.0, slope)
+# The result
+
+
+def _as_dataset(sensitivities: _Sensitivities, numbers: Mapping[str, _Number]) -> xr.Dataset:
+    """The elasticities, with the derivatives and values that they come from."""
+    labels = sensitivities.labels
+    value = _stack(sensitivities.values, labels)
+    is_zero = _stack(sensitivities.is_zero, labels)
+    derivative = _stack(_derivatives_by_number(sensitivities, numbers), labels, PARAMETER)
+    parameter_value = xr.DataArray([number.value for number in numbers.values()], dims=PARAMETER)
+
+    is_finite = np.isfinite(parameter_value)
+    response = derivative * parameter_value.where(is_finite, 0)
+    is_sizeable = abs(value) > _NEGLIGIBLE_OUTPUT * abs(response).max(PARAMETER)
+    defined = (parameter_value != 0) & is_finite & (~is_zero & is_sizeable)
+    elasticity = (response / value.where(value != 0)).where(defined)
+    return xr.Dataset(
+        {"elasticity": elasticity, "derivative": derivative, "defined": defined, "value": value},
+        coords={PARAMETER: list(numbers), "parameter_value": parameter_value, **labels.coords},
+    )
+
+
+def _derivatives_by_number(
+    sensitivities: _Sensitivities, numbers: Mapping[str, _Number]
+) -> list[np.ndarray]:
+    """For each array of the output, its derivatives along a first axis of the numbers."""
+    stacks = []
+    for index in range(len(sensitivities.values)):
+        rows = []
+        for number in numbers.values():
+            derivative = sensitivities.derivatives[number.parameter][index]
+            rows.append(derivative if number.entry is None else derivative[..., number.entry])
+        stacks.append(np.stack(rows))
+    return stacks
+
+
+def _stack(arrays: list[np.ndarray], labels: Labels, *leading_dims: str) -> xr.DataArray:
+    """An array for each of the output's variables, as one. They may have extra axes in front."""
+    variables: dict[Hashable, xr.DataArray] = {}
+    for (name, variable), array in zip(labels.variables.items(), arrays, strict=True):
+        variables[name] = xr.DataArray(array, dims=(*leading_dims, *variable.dims))
+    return stack_variables(variables).transpose(*leading_dims, ...)

@@ -1,168 +1,84 @@
-"""Telling an effect from numerical error, by computing it again in ways that should not matter.
+"""Which of the effects in a global method's sample are only numerical error.
 
-An adaptive solver takes other steps whenever any parameter changes, so every output varies a little
-with every parameter, and an index, being a ratio, makes any variation look large. No fixed
-threshold tells the two apart: the error grows with `rtol`, an output that is truly zero gives no
-scale to judge by, and an exact function may vary by very little. So the error is measured:
+An index is a ratio to the output's variance, so it makes any variation look large. Left alone, a
+parameter that only changes the solver's steps could get a total index near 1.
 
-- The solver's is the change when its tolerances are tightened, since its global error is about
-  proportional to them (tolerance proportionality).
-- Rounding is the change when the inputs are nudged by too little to have a real effect, but by
-  enough to round differently.
+`sweeps/numerical_error.py` measures an error by computing a number again. Doing that for a whole
+sample would multiply its cost, so only a few probes are repeated: the largest effects of each
+parameter. If those are noise, then so are the smaller ones.
 
-An effect that is no larger than its error is noise.
+An entry is one number of the output, such as one observable on one day. Each is judged by itself.
+The `values` of a sample have these axes:
+
+1. Its points.
+2. The output itself, and then its derivative in each parameter if the method takes them.
+3. The output's own, which index its entries.
 """
 
-import contextlib
-import functools
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
-import jax
 import numpy as np
-from jax.extend.core import Jaxpr, jaxprs_in_params
 
-from bonejax.core.scenario import Scenario
-from bonejax.outputs import Output, evaluate, trace
-from bonejax.sensitivity.results import named_like
-from bonejax.solve.settings import TOLERANCE_FACTOR
-from bonejax.sweeps.nudging import scatter
+from bonejax.sweeps.numerical_error import (
+    LOOSER,
+    TIGHTER,
+    estimate_error,
+    is_noise,
+    least_jump,
+    scatter,
+)
 
-# Factors on the tolerances. The second is for a solve that fails at the first, as one may that has
-# few steps to spare.
-TOLERANCE_FACTORS = (0.01, 3.0)
-# Noise changes by about its own size when it is computed again. This leaves room for chance.
-_MARGIN = 2.0
-# Rounding takes few distinct values, so a few repeats may show less of it than there is.
-_ROUNDING_MARGIN = 4.0
-# A change under a nudge is a real jump if it exceeds both this share of the output, and this many
-# times the output's scatter. Both are in the output's own unit, so no verdict depends on that.
-_LARGEST_ROUNDING = 1e-9
-_LARGEST_SCATTERS = 16.0
-# A change of this share of a number is in its last three bits.
+# A change of this share of a number is in its last three bits, and needs no probe to be rounding.
 _LAST_BITS = 8 * np.finfo(float).eps
-# For each parameter, how many of a design's effects are computed again.
-_PROBES = 8
-# The shares of the way to the centre of the ranges by which those points are nudged.
+# How many effects of each group are computed again. More would be surer, and each costs six solves.
+_PROBES_PER_GROUP = 8
+# A probe is nudged by moving it these shares of the way to the centre of the unit box. Unlike a
+# factor on its values, that cannot take it out of its ranges.
 _NUDGES = (1e-7, 3.7e-7)
-# How far the noise in a whole design may exceed the errors that its probes happen to show.
+_CENTRE = 0.5
+# How far the noise in a whole sample may exceed the errors that its probes happen to show.
 _UNPROBED_MARGIN = 10.0
 
-# The values at rows of the unit box, for a factor on the tolerances.
-Solve = Callable[[np.ndarray, float], np.ndarray]
-
-
-def with_scaled_tolerances(output: Output, scenario: Scenario, factor: float) -> Output:
-    """The output, with the tolerances of every run in it multiplied by a factor.
-
-    Tolerances are arguments of the compiled code, so this usually compiles nothing.
-    """
-    if factor == 1:
-        return output
-    traced, _ = trace(lambda scenario: evaluate(output, scenario)[0], scenario)
-    must_retrace = any(_has_run(inner) for inner in _inner_jaxprs(traced.jaxpr))
-
-    def scaled(scenario: Scenario) -> Any:
-        with _tolerances_scaled(factor, must_retrace):
-            return output(scenario)
-
-    return named_like(output, scaled)
-
-
-@contextlib.contextmanager
-def _tolerances_scaled(factor: float, must_retrace: bool) -> Iterator[None]:
-    # A user's own `jax.jit` would reuse its trace, with the old tolerances in it. A new cache key
-    # prevents that, but has everything compiled again, so it is set only where it is needed.
-    new_key = _cache_key()(factor) if must_retrace else contextlib.nullcontext()
-    token = TOLERANCE_FACTOR.set(factor)
-    try:
-        with new_key:
-            yield
-    finally:
-        TOLERANCE_FACTOR.reset(token)
-
-
-@functools.cache
-def _cache_key() -> Any:
-    return jax.make_user_context(1.0)
-
-
-def _inner_jaxprs(jaxpr: Jaxpr) -> Iterator[Jaxpr]:
-    for equation in jaxpr.eqns:
-        if not _is_run(equation):
-            yield from jaxprs_in_params(equation.params)
-
-
-def _has_run(jaxpr: Jaxpr) -> bool:
-    return any(map(_is_run, jaxpr.eqns)) or any(map(_has_run, _inner_jaxprs(jaxpr)))
-
-
-def _is_run(equation: Any) -> bool:
-    """Whether it calls the compiled part of `simulate`."""
-    return equation.params.get("name") in ("_time_course", "_run_packed")
-
-
-def least_jump(size: np.ndarray, largest_scatter: np.ndarray) -> np.ndarray:
-    """The least change under a nudge that is a real jump in an output, and not rounding.
-
-    Args:
-        size: The size of the output.
-        largest_scatter: The most that it or any of its slopes scatters among nudged repeats. This
-            gives a scale to an output that is zero but for rounding.
-    """
-    return np.fmax(_LARGEST_ROUNDING * size, _LARGEST_SCATTERS * largest_scatter)
-
-
-@np.errstate(invalid="ignore")  # a derivative may be infinite
-def numerical_error(found: np.ndarray, retuned: Any, nudged: np.ndarray, jump: Any) -> np.ndarray:
-    """The error in some numbers, from their repeats. A repeat that failed is NaN, and shows none.
-
-    Args:
-        found: The numbers.
-        retuned: The same at other tolerances.
-        nudged: The same at nudged inputs, with a first axis for the nudges.
-        jump: The `least_jump` of the output that they come from.
-    """
-    # The original may lie exactly on a jump, as a dose does on a saved day. The nudged repeats
-    # are all on one side of it, so their scatter is safe, but their distance from it is not.
-    shift = np.fmax.reduce(np.abs(nudged - found))
-    rounding = np.fmax(scatter(nudged), np.where(shift < jump, shift, 0))
-    return np.fmax(np.abs(retuned - found), _ROUNDING_MARGIN * rounding)
-
-
-def is_noise(size: np.ndarray, error: np.ndarray) -> np.ndarray:
-    """Whether an error accounts for a number of this size."""
-    return np.isfinite(size) & (size <= _MARGIN * error)
+# Gives the `values` at some coordinates in the unit box, for a factor on the solver's tolerances.
+Resample = Callable[[np.ndarray, float], np.ndarray]
 
 
 class Effects(NamedTuple):
-    """Where a design shows one parameter's effects: as differences between rows, or as slopes.
+    """A group of effects in a sample, such as all those of one parameter. It holds their places.
 
-    The values of a design have an axis for its rows, one for the output and then any slopes of it,
-    and then the output's own.
+    Attributes:
+        rows: The points that each effect is read from. Its shape is `(effects, 2)` for differences
+            between two points, and `(effects, 1)` for derivatives.
+        parameter: For derivatives, the position of the parameter that they are taken in.
     """
 
-    rows: np.ndarray  # of shape (effects, 2) for differences, and (effects, 1) for slopes
-    slope: int | None = None
+    rows: np.ndarray
+    parameter: int | None = None
 
     @classmethod
     def between(cls, before: np.ndarray, after: np.ndarray) -> "Effects":
-        """The differences between these rows."""
+        """The changes in the output from some points to others."""
         return cls(np.column_stack([before, after]))
 
     @classmethod
     def among(cls, rows: np.ndarray) -> "Effects":
-        """The output's whole variation over these rows, whatever causes it."""
+        """The output's whole variation over some points, as the changes from each to the next."""
         return cls.between(rows[:-1], rows[1:])
 
-    def only(self, chosen: np.ndarray) -> "Effects":
-        """The effects at some positions."""
-        return self._replace(rows=self.rows[chosen])
+    @classmethod
+    def derivatives(cls, rows: np.ndarray, parameter: int) -> "Effects":
+        """The derivatives in one parameter at some points."""
+        return cls(rows[:, None], parameter)
 
-    def of(self, values: np.ndarray) -> np.ndarray:
+    def select(self, positions: np.ndarray) -> "Effects":
+        """Some of the effects."""
+        return self._replace(rows=self.rows[positions])
+
+    def read(self, values: np.ndarray) -> np.ndarray:
         """Each effect on each entry of the output."""
-        if self.slope is not None:
-            return values[self.rows[:, 0], 1 + self.slope]
+        if self.parameter is not None:
+            return values[self.rows[:, 0], 1 + self.parameter]
         return values[self.rows[:, 1], 0] - values[self.rows[:, 0], 0]
 
     def output_size(self, values: np.ndarray) -> np.ndarray:
@@ -170,83 +86,117 @@ class Effects(NamedTuple):
         return np.abs(values[self.rows[:, 0], 0])
 
 
-def noise_in_design(
-    solve: Solve,
-    unit: np.ndarray,
-    values: np.ndarray,
-    groups: Sequence[Effects],
-) -> np.ndarray:
-    """For each group of effects and each entry of the output, whether all are numerical error.
+class Sample(NamedTuple):
+    """A sample of an output, and the means to compute more of it.
 
-    Only the largest few of each group are computed again. If they are noise, so are the rest.
-
-    Args:
-        solve: Computes more values.
-        unit: The design, in the unit box.
-        values: The values that were found there.
-        groups: The effects to judge.
+    Attributes:
+        coordinates: Its points in the unit box, a row each.
+        values: What was found there.
     """
-    sizes = [np.abs(group.of(values)) for group in groups]
-    largest = np.array([each.max(axis=0) for each in sizes])
-    in_last_bits = [
-        np.all(each <= _LAST_BITS * group.output_size(values), axis=0)
-        for group, each in zip(groups, sizes, strict=True)
+
+    coordinates: np.ndarray
+    values: np.ndarray
+    resample: Resample
+
+
+def find_noise(sample: Sample, groups: Sequence[Effects]) -> np.ndarray:
+    """For each group of effects and each entry of the output, whether all are numerical error."""
+    sizes = [np.abs(group.read(sample.values)) for group in groups]
+    is_in_last_bits = [
+        np.all(size <= _LAST_BITS * group.output_size(sample.values), axis=0)
+        for group, size in zip(groups, sizes, strict=True)
     ]
 
-    probes = [group.only(_most_telling(each)) for group, each in zip(groups, sizes, strict=True)]
-    is_explained, largest_error, largest_scatter = _probe(solve, unit, values, probes)
+    probes = [group.select(_most_telling(size)) for group, size in zip(groups, sizes, strict=True)]
+    is_explained, largest_error, largest_scatter = _probe(sample, probes)
 
     # The entries share those probes, which may all have missed a rare effect on one of them, or a
-    # rare spike in its error. Where the size of its effects casts doubt on the verdict, an entry
-    # has its own largest effect computed again.
-    is_near_error = largest <= _UNPROBED_MARGIN * largest_error
-    is_unsure = is_explained != is_near_error
-    unsure = [k for k in range(len(groups)) if is_unsure[k].any()]
-    if unsure:
-        probes = [groups[k].only(np.unique(sizes[k].argmax(axis=0)[is_unsure[k]])) for k in unsure]
-        second_verdict, _, _ = _probe(solve, unit, values, probes, largest_scatter)
-        is_explained[unsure] = np.where(is_unsure[unsure], second_verdict, is_explained[unsure])
-    return is_explained | np.array(in_last_bits)
+    # rare spike in its error. So each verdict is checked against the size of the entry's largest
+    # effect. Where the two disagree, that effect is probed itself, and decides.
+    largest_effect = np.array([size.max(axis=0) for size in sizes])
+    is_small = largest_effect <= _UNPROBED_MARGIN * largest_error
+    is_in_doubt = is_explained != is_small
+    doubted = [index for index in range(len(groups)) if is_in_doubt[index].any()]
+    if doubted:
+        probes = [_largest(groups[index], sizes[index], is_in_doubt[index]) for index in doubted]
+        second_verdict = _probe(sample, probes, largest_scatter).is_explained
+        is_explained[doubted] = np.where(
+            is_in_doubt[doubted], second_verdict, is_explained[doubted]
+        )
+
+    return is_explained | np.array(is_in_last_bits)
 
 
 def _most_telling(sizes: np.ndarray) -> np.ndarray:
-    """The few effects that make up the largest share of all those on some entry of the output."""
-    sizes = sizes.reshape(len(sizes), -1)
-    totals = sizes.sum(axis=0)
-    shares = sizes / np.where(totals > 0, totals, 1)
-    return np.argsort(-shares.max(axis=1), kind="stable")[:_PROBES]
+    """The positions of the few effects that are the largest share of all those on some entry.
+
+    Shares, unlike sizes, can be compared between entries that have different units.
+    """
+    by_entry = sizes.reshape(len(sizes), -1)
+    totals = by_entry.sum(axis=0)
+    shares = by_entry / np.where(totals > 0, totals, 1)
+    largest_first = np.argsort(-shares.max(axis=1), kind="stable")
+    return largest_first[:_PROBES_PER_GROUP]
+
+
+def _largest(group: Effects, sizes: np.ndarray, is_wanted: np.ndarray) -> Effects:
+    """A group's largest effect on each of the entries that are wanted."""
+    largest_of_entry = sizes.argmax(axis=0)
+    return group.select(np.unique(largest_of_entry[is_wanted]))
+
+
+class _Probed(NamedTuple):
+    """What computing some effects again has shown.
+
+    Attributes:
+        is_explained: For each group and each entry, whether error accounts for the effects.
+        largest_error: For each entry, in any of the effects.
+        largest_scatter: For each entry, of the output or any derivative among nudged repeats.
+    """
+
+    is_explained: np.ndarray
+    largest_error: np.ndarray
+    largest_scatter: np.ndarray
 
 
 def _probe(
-    solve: Solve,
-    unit: np.ndarray,
-    values: np.ndarray,
-    probes: Sequence[Effects],
-    known_scatter: np.ndarray | float = 0.0,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Whether error accounts for each group of effects; each entry's largest error and scatter."""
+    sample: Sample, probes: Sequence[Effects], known_scatter: np.ndarray | float = 0.0
+) -> _Probed:
+    """Compute some groups of effects again. `known_scatter` is that of any earlier probes."""
     rows = np.unique(np.concatenate([probe.rows.ravel() for probe in probes]))
-    found = values[rows]
-    retuned, nudged = _repeats(solve, unit[rows])
-    largest_scatter = np.maximum(scatter(np.stack(nudged)).max(axis=(0, 1)), known_scatter)
+    original = sample.values[rows]
+    at_other_tolerances = _at_other_tolerances(sample.resample, sample.coordinates[rows])
+    at_nudges = _at_nudges(sample.resample, sample.coordinates[rows])
+    largest_scatter = np.maximum(scatter(np.stack(at_nudges)).max(axis=(0, 1)), known_scatter)
 
-    errors, is_explained = [], []
+    errors = []
+    is_explained = []
     for probe in probes:
-        probe = probe._replace(rows=np.searchsorted(rows, probe.rows))
-        effects = probe.of(found)
-        repeats = np.stack([probe.of(each) for each in nudged])
-        jump = least_jump(probe.output_size(found), largest_scatter)
-        error = numerical_error(effects, probe.of(retuned), repeats, jump)
+        # The arrays above hold only the probed rows, so the probe is renumbered to match.
+        renumbered = probe._replace(rows=np.searchsorted(rows, probe.rows))
+        effects = renumbered.read(original)
+        error = estimate_error(
+            effects,
+            renumbered.read(at_other_tolerances),
+            np.stack([renumbered.read(repeat) for repeat in at_nudges]),
+            least_jump(renumbered.output_size(original), largest_scatter),
+        )
         errors.append(error)
+        # The sums are compared, since by chance any one effect may come out much the same again.
         is_explained.append(is_noise(np.abs(effects).sum(axis=0), error.sum(axis=0)))
-    return np.array(is_explained), np.concatenate(errors).max(axis=0), largest_scatter
+    return _Probed(np.array(is_explained), np.concatenate(errors).max(axis=0), largest_scatter)
 
 
-def _repeats(solve: Solve, unit: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
-    """The values at other tolerances, and those after each nudge."""
-    tighter, looser = TOLERANCE_FACTORS
-    retuned = solve(unit, tighter)
-    if np.isnan(retuned).any():
-        retuned = np.where(np.isnan(retuned), solve(unit, looser), retuned)
-    moved = np.vstack([unit + nudge * (0.5 - unit) for nudge in _NUDGES])
-    return retuned, np.split(solve(moved, 1.0), len(_NUDGES))
+def _at_other_tolerances(resample: Resample, coordinates: np.ndarray) -> np.ndarray:
+    """The values at tighter tolerances, or at looser ones wherever that solve fails."""
+    tighter = resample(coordinates, TIGHTER)
+    has_failed = np.isnan(tighter)
+    if not has_failed.any():
+        return tighter
+    return np.where(has_failed, resample(coordinates, LOOSER), tighter)
+
+
+def _at_nudges(resample: Resample, coordinates: np.ndarray) -> list[np.ndarray]:
+    """The values after each nudge. One sweep computes them all."""
+    moved = np.vstack([coordinates + nudge * (_CENTRE - coordinates) for nudge in _NUDGES])
+    return np.split(resample(moved, 1.0), len(_NUDGES))

@@ -1,10 +1,10 @@
-"""Running a design: its blocks go to the workers, and their results to a store."""
+"""Running a sweep: checking that it fits, and moving its blocks from the workers to a store.
 
-import contextlib
-import math
-from collections.abc import Iterator
+`prepare_sweep` does all that is quick, and refuses what cannot be run. `run_sweep` does the work.
+"""
+
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -14,171 +14,170 @@ from bonejax.core.scenario import Scenario
 from bonejax.errors import InputError, require_int
 from bonejax.io import datasets, files
 from bonejax.io.csv_files import check_rows
-from bonejax.outputs import Output, Variable
+from bonejax.outputs import Output
 from bonejax.progress import progress_bar
-from bonejax.ranges import describe_scaled
-from bonejax.solve.results import STATUS_ATTRIBUTES
 from bonejax.status import Status
-from bonejax.sweeps.batches import Batches
-from bonejax.sweeps.design import Block, Design, extent
-from bonejax.sweeps.fingerprint import fingerprint
-from bonejax.sweeps.nudging import NUDGE_FACTORS
-from bonejax.sweeps.stores import MemoryStore, Plan, ZarrStore
-from bonejax.sweeps.workers import Workers
+from bonejax.sweeps.batches import BatchedOutput, Recipe
+from bonejax.sweeps.design import LazyDesign, ceil_divide
+from bonejax.sweeps.resuming import Finished, open_store, read_finished
+from bonejax.sweeps.stores import MemoryStore, Schema, ZarrStore, make_schema
+from bonejax.sweeps.workers import DaskClient, Executor, Workers
 
+# Memory does not limit a sweep into Zarr. These two limits stop a slip, such as an extra axis or a
+# few extra zeros, from starting work that would never end.
 _MOST_POINTS = 10**10
-# Each value along an axis is held as a float, and once more while it is made or written.
+_LARGEST_CHUNK_SIZE = 2**22
+# Each value along an axis is held as a float64, and once more while it is made or written.
 _AXIS_VALUE_BYTES = 16
+# With this many blocks each, the workers finish at about the same time and progress shows smoothly.
+_BLOCKS_PER_WORKER = 32
+# But each block costs a task, and in Zarr a file for each variable. So none is made smaller than
+# this, unless a worker would otherwise have nothing to do.
+_EFFICIENT_BLOCK_SIZE = 4096
 
 
-class Running(NamedTuple):
-    """How a sweep is to be run. None of this changes its results."""
+class Execution(NamedTuple):
+    """How a sweep is to be run, as `sweep` takes it. None of this changes its results."""
 
-    executor: Any
+    executor: Executor | DaskClient | None
     chunk_size: int | None
     progress: bool | None
 
 
-def describe_failures(counts: np.ndarray) -> str:
-    """How many points have each status but success."""
-    causes = [
-        f"{n:,} {Status(code).name.lower().replace('_', ' ')}"
-        for code, n in enumerate(counts)
-        if code and n
-    ]
-    return f"{counts[1:].sum():,} of {counts.sum():,} points failed ({', '.join(causes)})"
+class PreparedSweep(NamedTuple):
+    """A sweep that is known to fit, and whose output is traced. No point has been computed."""
+
+    output: BatchedOutput
+    schema: Schema
+    workers: Workers
+    path: Path | None
+    progress: bool | None
 
 
-def run_sweep(
+class Swept(NamedTuple):
+    """A finished sweep.
+
+    Attributes:
+        dataset: The results.
+        status_counts: How many points have each `Status`. They are counted as the blocks arrive,
+            since the statuses in a Zarr store may be too many to load.
+    """
+
+    dataset: xr.Dataset
+    status_counts: np.ndarray
+
+    @property
+    def failures(self) -> dict[Status, int]:
+        """The number of points for each cause of failure that occurred."""
+        return {
+            Status(code): int(count)
+            for code, count in enumerate(self.status_counts)
+            if code != Status.SUCCESS and count
+        }
+
+    def describe_failures(self) -> str:
+        """Such as "2 of 100 points failed (1 invalid parameter, 1 max steps)"."""
+        causes = ", ".join(
+            f"{count:,} {status.name.lower().replace('_', ' ')}"
+            for status, count in self.failures.items()
+        )
+        failed = sum(self.failures.values())
+        return f"{failed:,} of {self.status_counts.sum():,} points failed ({causes})"
+
+
+def prepare_sweep(
     output: Output,
     scenario: Scenario,
-    points: Design,
-    out: files.PathLike | None,
-    running: Running,
+    design: LazyDesign,
+    execution: Execution,
+    *,
+    scaled: tuple[str, ...],
     remedy: str,
-    scaled: tuple[str, ...] = (),
-) -> tuple[xr.Dataset, np.ndarray]:
-    """The dataset, and how many points have each status. `remedy` is for one too large to hold."""
+    out: files.PathLike | None = None,
+) -> PreparedSweep:
+    """Check a sweep's arguments, trace its output, and make its axes if there is room for it.
+
+    Args:
+        scaled: The lists whose values in the design are their means.
+        remedy: What to tell the user if the results would not fit in memory.
+        out: The file to write, if any.
+    """
     path = None if out is None else files.require_file(out, datasets.SUFFIXES)
-    executor, chunk_size, progress = running
-    chunk_size = None if chunk_size is None else require_int("chunk_size", chunk_size, 1, 2**22)
-    workers = Workers(executor)
-    batches = Batches(output, scenario, points.names, chunk_size, scaled)
-    _require_room(points, batches, path, remedy)
-    points = points.materialised()
-    # Blocks are many enough to share out and to show progress, and large enough to be efficient.
-    least = max(min(4096, -(-points.size // workers.count)), batches.chunk_size)
-    block_size = min(batches.capacity, max(points.size // (32 * workers.count), least))
-    plan, block_shape = _plan(scenario, points, batches), points.block_shape(block_size)
+    chunk_size = execution.chunk_size
+    if chunk_size is not None:
+        chunk_size = require_int("chunk_size", chunk_size, 1, _LARGEST_CHUNK_SIZE)
+    workers = Workers(execution.executor)
+    batched = BatchedOutput(Recipe(output, scenario, design.names, chunk_size, scaled))
+    _require_room(design, batched, path, remedy)
+    schema = make_schema(scenario, design.materialise(), batched.labels, scaled)
+    return PreparedSweep(batched, schema, workers, path, execution.progress)
 
-    store: MemoryStore | ZarrStore
-    if path is not None and _streams(path):
-        store = ZarrStore(plan, block_shape, path, fingerprint(scenario, batches))
-        if store.is_unconfirmed:
-            _confirm(store, workers, batches, progress)
-        counts, finished = _read_finished(store, progress)
-    else:
-        store = MemoryStore(plan, block_shape)
-        counts, finished = np.zeros(len(Status), int), set()
-    missing = (x for x in points.blocks(store.block_shape) if _corner(x) not in finished)
+
+def run_sweep(sweep: PreparedSweep) -> Swept:
+    """Compute every point that is not in the sweep's store yet, and write any file."""
+    output, schema, workers, path, progress = sweep
+    block_shape = schema.design.block_shape(_block_size(sweep))
+
+    if path is not None and _is_zarr(path):
+        store = open_store(path, schema, block_shape, output, workers, progress)
+        return _fill(store, read_finished(store, progress), sweep)
+
+    swept = _fill(MemoryStore(schema, block_shape), Finished.nothing(), sweep)
+    if path is not None:
+        datasets.save_dataset(swept.dataset, path)
+    return swept
+
+
+def _fill(store: MemoryStore | ZarrStore, finished: Finished, sweep: PreparedSweep) -> Swept:
+    """Compute the blocks that a store lacks, and write each as it arrives."""
+    design = sweep.schema.design
+    missing = (block for block in design.blocks(store.block_shape) if not finished.includes(block))
+    status_counts = finished.status_counts.copy()
+    already_done = int(status_counts.sum())
     with (
-        progress_bar("Sweeping", points.size, "points", progress, int(counts.sum())) as advance,
-        contextlib.closing(workers.results(batches, points, missing)) as results,
+        progress_bar("Sweeping", design.size, "points", sweep.progress, already_done) as advance,
+        sweep.workers.compute(sweep.output, design, missing) as computed,
     ):
-        for block, values in results:
-            store.write(block, values)
-            counts += np.bincount(values[-1], minlength=len(Status))
-            advance(len(values[-1]))
-    result = store.dataset()
-    if path is not None and not isinstance(store, ZarrStore):
-        datasets.save_dataset(result, path)
-    return result, counts
+        for block, results in computed:
+            store.write(block, results)
+            statuses = results[-1]
+            status_counts += np.bincount(statuses, minlength=len(Status))
+            advance(len(statuses))
+    return Swept(store.dataset(), status_counts)
 
 
-def _plan(scenario: Scenario, points: Design, batches: Batches) -> Plan:
-    labels = batches.labels
-    taken = {*labels.variables, *labels.coords, *labels.sizes}
-    if clash := taken & {*points.names, *points.axes}:
-        raise InputError(
-            f"{min(clash)} names both what is swept and an output. Rename the output's entry."
-        )
-    attrs = datasets.provenance(scenario) | labels.attrs
-    frame = xr.Dataset(coords=points.coords(scenario) | labels.coords, attrs=attrs)
-    for name in batches.scaled:
-        frame[name].attrs["comment"] = describe_scaled([name])
-        frame.attrs["comment"] = describe_scaled(batches.scaled)
-    return Plan(points, labels.variables | {"status": Variable((), (), STATUS_ATTRIBUTES)}, frame)
+def _block_size(sweep: PreparedSweep) -> int:
+    """The most points in a block. It is at least one chunk, and at most one batch."""
+    point_count = sweep.schema.design.size
+    worker_count = sweep.workers.count
+    for_even_load = point_count // (_BLOCKS_PER_WORKER * worker_count)
+    for_efficiency = min(_EFFICIENT_BLOCK_SIZE, ceil_divide(point_count, worker_count))
+    wanted = max(for_even_load, for_efficiency, sweep.output.chunk_size)
+    return min(wanted, sweep.output.batch_size)
 
 
-def _streams(path: Path) -> bool:
+def _is_zarr(path: Path) -> bool:
     return path.suffix.lower() == ".zarr"
 
 
-def _require_room(points: Design, batches: Batches, path: Path | None, remedy: str) -> None:
-    """Refuse a sweep that is too large, from its lengths alone."""
-    size = points.size
-    if path is None or not _streams(path):
-        machine.require_memory(size * batches.point_bytes, f"A sweep of {size:,} points", remedy)
+def _require_room(
+    design: LazyDesign, output: BatchedOutput, path: Path | None, remedy: str
+) -> None:
+    """Refuse a sweep whose results, axes or batches are too large, from their lengths alone."""
+    size = design.size
+    if path is None or not _is_zarr(path):
+        machine.require_memory(size * output.point_bytes, f"A sweep of {size:,} points", remedy)
     elif size > _MOST_POINTS:
         raise InputError(f"{size:,} points are over the limit of {_MOST_POINTS:,}. Use fewer.")
     if path is not None and path.suffix.lower() == ".csv":
-        check_rows([size, *batches.labels.sizes.values()])
+        check_rows([size, *output.labels.sizes.values()])
     machine.require_memory(
-        points.value_count * _AXIS_VALUE_BYTES,
-        f"The {points.value_count:,} values to sweep",
+        design.value_count * _AXIS_VALUE_BYTES,
+        f"The {design.value_count:,} values to sweep",
         "Use fewer points, or a grid of shorter axes.",
     )
     machine.require_memory(
-        batches.capacity * batches.point_bytes,
-        f"A batch of {batches.capacity:,} points",
+        output.batch_size * output.point_bytes,
+        f"A batch of {output.batch_size:,} points",
         "Use a smaller chunk_size, or keep less of each point.",
     )
-
-
-def _corner(block: Block) -> tuple[int, ...]:
-    """A block's first point. It stands for the block in a set, as slices cannot in Python 3.11."""
-    return tuple(cut.start for cut in block)
-
-
-def _point_count(blocks: list[Block]) -> int:
-    return sum(math.prod(extent(block)) for block in blocks)
-
-
-def _read_finished(
-    store: ZarrStore, progress: bool | None
-) -> tuple[np.ndarray, set[tuple[int, ...]]]:
-    """How many points have each status in the blocks that are finished, and their corners."""
-    counts, finished = np.zeros(len(Status), int), set()
-    written = store.written_blocks()
-    with progress_bar("Reading", _point_count(written), "points", progress) as advance:
-        for block in written:
-            if (statuses := store.statuses(block)) is not None:
-                counts += np.bincount(statuses.ravel(), minlength=len(Status))
-                finished.add(_corner(block))
-            advance(_point_count([block]))
-    return counts, finished
-
-
-def _confirm(store: ZarrStore, workers: Workers, batches: Batches, progress: bool | None) -> None:
-    """Show that a store with no fingerprint holds this sweep, by computing what it holds again.
-
-    A sample would not do, since two outputs may differ at only a few points.
-    """
-    written = store.written_blocks()
-    finished = (block for block in written if store.statuses(block) is not None)
-    with (
-        progress_bar("Comparing", _point_count(written), "points", progress) as advance,
-        contextlib.closing(workers.results(batches, store.plan.design, finished)) as results,
-    ):
-        for block, values in results:
-            store.require_same(block, values, _nudged(batches, store.plan.design, block))
-            advance(len(values[-1]))
-    store.confirm()
-
-
-def _nudged(batches: Batches, points: Design, block: Block) -> Iterator[list[np.ndarray]]:
-    """For each direction in turn, a block's variables, with a first axis for the nudges."""
-    rows = points.rows(block)
-    for factors in NUDGE_FACTORS:
-        repeats = [batches.at_nudged_values(rows, factor) for factor in factors]
-        yield [np.stack(each) for each in zip(*repeats, strict=True)]

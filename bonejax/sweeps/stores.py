@@ -1,292 +1,237 @@
-"""Where a sweep's results gather: arrays in memory, or a Zarr store that can be resumed.
+"""Where a sweep's results gather: arrays in memory, or a Zarr store on disk.
 
-A block is one Zarr chunk of each variable. Its status is written last, and until then it reads
-as NaN with the status "not computed". The attribute `sweep_id` says which sweep a store holds.
+A Zarr store is made at its full shape before any point is computed. A block is one Zarr chunk of
+each variable, which is one file, and Zarr writes a file atomically. A block's statuses are written
+last, and until then they read as "not computed". So a sweep may be killed at any moment: a block
+that has its statuses is whole, and `resuming.py` has any other computed again.
 """
 
 import contextlib
-import hashlib
-import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 import xarray as xr
 
+from bonejax.core.scenario import Scenario
 from bonejax.errors import InputError, file_error
 from bonejax.io import datasets, files
 from bonejax.io.files import stamp
-from bonejax.io.stored_names import as_given, as_stored, recorded_names, stored_names
-from bonejax.outputs import Variable
-from bonejax.solve.settings import RTOL
+from bonejax.io.stored_names import as_stored, recorded_names, stored_names
+from bonejax.outputs import Labels, Variable
+from bonejax.ranges import describe_scaled
+from bonejax.solve.results import STATUS_ATTRIBUTES
 from bonejax.status import Status
-from bonejax.sweeps.design import Block, Design, extent
-from bonejax.sweeps.nudging import scatter
+from bonejax.sweeps.batches import Results
+from bonejax.sweeps.design import Block, Design, shape_of
 
-_UNCHANGED = "It is unchanged. Choose another name, or delete it to start again."
-_NO_IDENTITY = "none"
-# The first release's `sweep_id`. It hashed that release's solver, so it cannot be computed again.
-_FIRST_IDENTITY = re.compile("[0-9a-f]{64}")
-# How far two sound solves of one problem may differ, in multiples of the error allowed in a step.
-_SOLVER_ERROR = 40
-# How far their rounding may differ, in multiples of what a few repeats of one of them show.
-_ROUNDING_ERROR = 100
+if TYPE_CHECKING:
+    import zarr
+    from zarr.core.common import JSON
+
+# The `sweep_id` of a sweep that cannot be told from others, and so can never be resumed.
+NO_SWEEP_ID = "none"
+# The end of every message that refuses a store.
+LEFT_UNCHANGED = "It is unchanged. Choose another name, or delete it to start again."
 
 
-class Plan(NamedTuple):
-    """All of a sweep's dataset but its values. The last variable is the status."""
+class Schema(NamedTuple):
+    """All of a sweep's dataset but the values of its variables.
+
+    Attributes:
+        design: The points.
+        variables: The output's variables and then the status, in the order of a block's `Results`.
+        skeleton: A dataset that has only the coordinates and the attributes.
+    """
 
     design: Design
     variables: dict[str, Variable]
-    frame: xr.Dataset  # the coordinates and the attributes
-
-    def layouts(self) -> dict[str, dict[str, Any]]:
-        """Each variable's whole shape, its type, and what it holds before it is computed."""
-        blank = {"status": np.int32(Status.NOT_COMPUTED)}
-        return {
-            name: {
-                "shape": (*self.design.shape, *each.shape),
-                "fill_value": (fill := blank.get(name, np.float64(np.nan))),
-                "dtype": fill.dtype,
-            }
-            for name, each in self.variables.items()
-        }
+    skeleton: xr.Dataset
 
     def dims(self, name: str) -> tuple[str, ...]:
-        """A variable's dimensions."""
+        """A variable's dimensions: the design's, and then its own."""
         return (*self.design.axes, *self.variables[name].dims)
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        """A variable's length along each of those."""
+        return (*self.design.shape, *self.variables[name].shape)
+
+
+def make_schema(
+    scenario: Scenario, design: Design, labels: Labels, scaled: tuple[str, ...]
+) -> Schema:
+    """The schema for an output with these labels. `scaled` are the lists that are swept by mean."""
+    output_names = {*labels.variables, *labels.coords, *labels.sizes}
+    clashes = output_names & {*design.names, *design.axes}
+    if clashes:
+        raise InputError(
+            f"{min(clashes)} names both what is swept and an output. Rename the output's entry."
+        )
+    skeleton = xr.Dataset(
+        coords=design.coords(scenario) | labels.coords,
+        attrs=datasets.provenance(scenario) | labels.attrs,
+    )
+    if scaled:
+        skeleton.attrs["comment"] = describe_scaled(scaled)
+    for name in scaled:
+        skeleton[name].attrs["comment"] = describe_scaled([name])
+    status = Variable(dims=(), shape=(), attrs=STATUS_ATTRIBUTES)
+    return Schema(design, labels.variables | {"status": status}, skeleton)
+
+
+def _fill_value(name: str) -> np.int32 | np.float64:
+    """What a variable holds where it has not been computed. Its type is the variable's."""
+    return np.int32(Status.NOT_COMPUTED) if name == "status" else np.float64(np.nan)
+
+
+def _write_block(
+    arrays: Mapping[str, "np.ndarray | zarr.Array"], block: Block, results: Results
+) -> None:
+    """Put a block's results in their places, in order, so that the statuses go last."""
+    for array, by_point in zip(arrays.values(), results, strict=True):
+        array[block] = by_point.reshape(shape_of(block) + by_point.shape[1:])
 
 
 class MemoryStore:
-    """Results in NumPy arrays."""
+    """Results in NumPy arrays. Every block must be written before they are read."""
 
-    def __init__(self, plan: Plan, block_shape: tuple[int, ...]) -> None:
-        self.plan, self.block_shape = plan, block_shape
-        self.arrays = {name: np.empty(x["shape"], x["dtype"]) for name, x in plan.layouts().items()}
+    def __init__(self, schema: Schema, block_shape: tuple[int, ...]) -> None:
+        self.schema = schema
+        self.block_shape = block_shape
+        self._arrays = {
+            name: np.empty(schema.shape(name), _fill_value(name).dtype) for name in schema.variables
+        }
 
-    def write(self, block: Block, values: list[np.ndarray]) -> None:
-        """Keep a block's values, which have a row for each point."""
-        _fill(self.arrays, block, values)
+    def write(self, block: Block, results: Results) -> None:
+        """Keep a block's results."""
+        _write_block(self._arrays, block, results)
 
     def dataset(self) -> xr.Dataset:
         """The finished sweep."""
-        plan = self.plan
-        variables = {n: (plan.dims(n), x, plan.variables[n].attrs) for n, x in self.arrays.items()}
-        return plan.frame.assign(variables)
-
-
-def _fill(arrays: dict[str, Any], block: Block, values: list[np.ndarray]) -> None:
-    for array, value in zip(arrays.values(), values, strict=True):
-        array[block] = value.reshape(extent(block) + value.shape[1:])
-
-
-class ZarrStore:
-    """Results on disk. It opens the store of this same sweep, or makes a new one.
-
-    Args:
-        fingerprint: Of the scenario and the output, or None if they cannot be told from others.
-
-    Attributes:
-        is_unconfirmed: Whether the store has this sweep's labels, but no fingerprint. Then each of
-            its finished blocks must pass `require_same` before `confirm` is called.
-    """
-
-    def __init__(
-        self, plan: Plan, block_shape: tuple[int, ...], path: Path, fingerprint: str | None
-    ) -> None:
-        import zarr  # noqa: PLC0415 - slow to import
-
-        self.plan, self.path = plan, path
-        self.identity = _NO_IDENTITY if fingerprint is None else _identity(plan, fingerprint)
-        is_new = _is_vacant(path)
-        if is_new:
-            with files.replacing(path) as draft:
-                self._create(draft, block_shape)
-        try:
-            found = datasets.open_stored(path)
-        except InputError as error:
-            error.args = (f"{error} {_UNCHANGED}",)
-            raise
-        self.is_unconfirmed = found.attrs.get("sweep_id") != self.identity
-        if not is_new:
-            self._require_resumable(as_given(found))
-        folders = recorded_names(found)
-        if lost := [name for name in plan.variables if folders.get(name, name) not in found]:
-            raise InputError(f"{path} is damaged: it has lost {lost[0]}. {_UNCHANGED}")
-        self.arrays: dict[str, Any] = {
-            name: zarr.open_array(path / folders.get(name, name), mode="r+")
-            for name in plan.variables
+        variables = {
+            name: (self.schema.dims(name), array, self.schema.variables[name].attrs)
+            for name, array in self._arrays.items()
         }
-        self.block_shape = self.arrays["status"].chunks
-        self._status_chunks = path / folders.get("status", "status") / "c"
-
-    def _create(self, path: Path, block_shape: tuple[int, ...]) -> None:
-        import zarr  # noqa: PLC0415
-
-        plan = self.plan
-        dims = [dim for name in plan.variables for dim in plan.dims(name)]
-        stored = stored_names([*plan.frame.variables, *plan.variables, *dims], ".zarr")
-        frame = plan.frame.assign_attrs(stamp(), sweep_id=self.identity)
-        as_stored(frame, stored, ".zarr").to_zarr(path, consolidated=False, zarr_format=3)
-        for name, layout in plan.layouts().items():
-            own_sides = [max(side, 1) for side in plan.variables[name].shape]
-            zarr.create_array(
-                path / stored[name],
-                chunks=(*block_shape, *own_sides),
-                compressors=None,  # full-precision floats hardly shrink, and it takes long
-                dimension_names=[stored[dim] for dim in plan.dims(name)],
-                attributes=plan.variables[name].attrs,
-                **layout,
-            )
-        datasets.consolidate(path)
-
-    def _require_resumable(self, found: xr.Dataset) -> None:
-        if self.identity == _NO_IDENTITY:
-            raise InputError(
-                f"{self.path} exists, and this sweep cannot resume a store. Its output or model "
-                "calls code outside JAX, such as a callback, so there is no telling whether the "
-                f"store holds this sweep or a different sweep. {_UNCHANGED}"
-            )
-        if not self.is_unconfirmed:
-            return
-        is_first_release = _FIRST_IDENTITY.fullmatch(str(found.attrs.get("sweep_id")))
-        if not (is_first_release and _has_labels_of(found, self.plan)):
-            raise InputError(
-                f"{self.path} holds a different sweep: its points, scenario, output or solver "
-                f"differ, or another version of bonejax or JAX began it. {_UNCHANGED}"
-            )
-        if not _holds_values(found.attrs["scenario"]):
-            raise InputError(
-                f"{self.path} may hold a different sweep. An earlier version of bonejax began it, "
-                f"and did not record this scenario's values. {_UNCHANGED}"
-            )
-
-    def written_blocks(self) -> list[Block]:
-        """The blocks whose statuses have a file. Asking for every block could take minutes."""
-        folder = self._status_chunks
-        keys = (file.relative_to(folder).parts for file in folder.rglob("*"))
-        # The other entries are folders, and drafts that a killed process left.
-        indices = [k for k in keys if len(k) == len(self.block_shape) and "".join(k).isdecimal()]
-        return [self.plan.design.block(index, self.block_shape) for index in indices]
-
-    def statuses(self, block: Block) -> np.ndarray | None:
-        """A block's statuses, if an earlier run finished it."""
-        try:
-            stored = self.arrays["status"][block]
-        except OSError as error:
-            raise files.unreadable(self.path, error) from None
-        except ValueError:  # the file was cut short, as by a power cut
-            return None
-        return None if np.any(stored == Status.NOT_COMPUTED) else stored
-
-    def require_same(
-        self, block: Block, values: list[np.ndarray], nudged: Iterable[list[np.ndarray]]
-    ) -> None:
-        """Refuse the store unless a block holds these values, to the accuracy of a solve.
-
-        A value that is only rounding, as healthy bone's change is, has no correct digit, and no
-        fixed floor would suit every unit. So where values differ, their rounding is measured.
-
-        Args:
-            block: The points.
-            values: Each variable there.
-            nudged: Sets of the same at nudged inputs, with a first axis for the nudges. The next
-                set is taken only while some value differs.
-        """
-        tolerance = _SOLVER_ERROR * max(self.plan.frame.attrs.get("rtol", RTOL), RTOL)
-        allowed = [tolerance * _sizes(value) for value in values]
-        repeats = iter(nudged)
-        while (name := self._first_to_differ(block, values, allowed)) is not None:
-            if (some := next(repeats, None)) is None:
-                raise InputError(
-                    f"{self.path} holds a different sweep: its values of {name} are not what this "
-                    f"one computes. {_UNCHANGED}"
-                )
-            rounding = [_ROUNDING_ERROR * _sizes(scatter(each)) for each in some]
-            allowed = list(map(np.maximum, allowed, rounding))
-
-    def _first_to_differ(
-        self, block: Block, values: list[np.ndarray], allowed: list[np.ndarray]
-    ) -> str | None:
-        for (name, array), value, error in zip(self.arrays.items(), values, allowed, strict=True):
-            stored = array[block].reshape(value.shape)
-            atol = 0 if name == "status" else error
-            if not np.isclose(stored, value, rtol=0, atol=atol, equal_nan=True).all():
-                return name
-        return None
-
-    def confirm(self) -> None:
-        """Give the store this sweep's fingerprint, so that it is compared only once."""
-        import zarr  # noqa: PLC0415
-
-        with self._writing():
-            group = zarr.open_group(self.path, mode="r+", use_consolidated=False)
-            group.attrs["sweep_id"] = self.identity
-            datasets.consolidate(self.path)
-        self.is_unconfirmed = False
-
-    def write(self, block: Block, values: list[np.ndarray]) -> None:
-        """Write a block's chunks, each of them atomically."""
-        with self._writing():
-            _fill(self.arrays, block, values)
-
-    @contextlib.contextmanager
-    def _writing(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            message = (
-                f"Cannot write to {self.path}: {error.strerror or error}. What is computed is kept."
-            )
-            if self.identity != _NO_IDENTITY:
-                message += " Mend that, and run the sweep again to resume."
-            raise file_error(message, error, self.path) from None
-
-    def dataset(self) -> xr.Dataset:
-        """The finished sweep, read lazily."""
-        return datasets.load_dataset(self.path)
+        return self.schema.skeleton.assign(variables)
 
 
-def _sizes(values: np.ndarray) -> np.ndarray:
-    """The size of each point's values, or that of a typical point if it is larger."""
-    # A solve's error goes with the size of the whole course, which may pass through zero.
-    own_axes = tuple(range(1, values.ndim))
-    sizes = np.abs(np.nan_to_num(values)).max(own_axes, keepdims=True, initial=0)
-    return np.maximum(sizes, np.median(sizes) if sizes.size else 0)
-
-
-def _is_vacant(path: Path) -> bool:
+def is_vacant(path: Path) -> bool:
+    """Whether a new store may go here: there is nothing, or only an empty folder."""
     try:
         return not path.exists() or (path.is_dir() and not any(path.iterdir()))
     except OSError as error:
         raise files.unreadable(path, error) from None
 
 
-def _identity(plan: Plan, fingerprint: str) -> str:
-    attrs = dict(plan.frame.attrs)
-    # The fingerprint covers the scenario, whose description may hold an address in memory.
-    del attrs["scenario"]
-    labels = [fingerprint, plan.variables, list(plan.design.axes), sorted(attrs.items())]
-    total = hashlib.sha256(ascii(labels).encode())
-    for name, values in plan.frame.coords.items():
-        total.update(ascii((name, values.shape)).encode())
-        total.update(np.ascontiguousarray(values).data)
-    return f"traced-{total.hexdigest()}"
+def create_zarr(path: Path, schema: Schema, block_shape: tuple[int, ...], sweep_id: str) -> None:
+    """Make a store with all its labels and no results. It appears whole or not at all."""
+    import zarr  # noqa: PLC0415 - slow to import
+
+    # Each name becomes a folder, so one that a file system would refuse is stored under another.
+    dims = [dim for name in schema.variables for dim in schema.dims(name)]
+    folders = stored_names([*schema.skeleton.variables, *schema.variables, *dims], ".zarr")
+    skeleton = schema.skeleton.assign_attrs(stamp(), sweep_id=sweep_id)
+
+    with files.replacing(path) as draft:
+        as_stored(skeleton, folders, ".zarr").to_zarr(draft, consolidated=False, zarr_format=3)
+        # xarray would need the variables' values, so Zarr itself makes their empty arrays.
+        for name, variable in schema.variables.items():
+            own_sides = [max(length, 1) for length in variable.shape]  # no chunk may be empty
+            fill_value = _fill_value(name)
+            zarr.create_array(
+                draft / folders[name],
+                shape=schema.shape(name),
+                dtype=fill_value.dtype,
+                fill_value=fill_value,
+                chunks=(*block_shape, *own_sides),
+                compressors=None,  # full-precision floats hardly shrink, and it takes long
+                dimension_names=[folders[dim] for dim in schema.dims(name)],
+                attributes=cast("dict[str, JSON]", variable.attrs),
+            )
+        datasets.consolidate(draft)
 
 
-def _has_labels_of(found: xr.Dataset, plan: Plan) -> bool:
-    """Whether a store has a plan's points, variables, scenario and solver."""
-    planned = {name: (plan.dims(name), x["shape"]) for name, x in plan.layouts().items()}
-    stored = {name: (each.dims, each.shape) for name, each in found.data_vars.items()}
-    attrs = {key: x for key, x in plan.frame.attrs.items() if key != "bonejax_version"}
-    return (
-        stored == planned
-        and found.coords.to_dataset().equals(plan.frame)
-        and all(found.attrs.get(key) == value for key, value in attrs.items())
-    )
+class ZarrStore:
+    """Results in a Zarr store that exists already, and is taken to hold this schema.
 
+    Args:
+        stored: The store, from `datasets.open_stored`.
+        sweep_id: That of the sweep that is to write to it.
 
-def _holds_values(scenario: str) -> bool:
-    """Whether a scenario's text is a whole file, and not a description in comments."""
-    return not scenario.startswith("#")
+    Attributes:
+        block_shape: That of the run that made the store, which may have had other workers.
+    """
+
+    def __init__(self, path: Path, stored: xr.Dataset, schema: Schema, sweep_id: str) -> None:
+        import zarr  # noqa: PLC0415 - slow to import
+
+        self.path = path
+        self.schema = schema
+        self.sweep_id = sweep_id
+
+        renamed = recorded_names(stored)
+        folders = {name: renamed.get(name, name) for name in schema.variables}
+        for name, folder in folders.items():
+            if folder not in stored:
+                raise InputError(f"{path} is damaged: it has lost {name}. {LEFT_UNCHANGED}")
+        self._arrays = {
+            name: zarr.open_array(path / folder, mode="r+") for name, folder in folders.items()
+        }
+        self.block_shape = self._arrays["status"].chunks
+        # Zarr's format 3 keeps the chunk at index (i, j) in the file c/i/j.
+        self._status_chunks = path / folders["status"] / "c"
+
+    def write(self, block: Block, results: Results) -> None:
+        """Write a block's results."""
+        with self._explaining_write_errors():
+            _write_block(self._arrays, block, results)
+
+    def write_sweep_id(self) -> None:
+        """Record that the store holds this sweep, in place of the `sweep_id` that it had."""
+        import zarr  # noqa: PLC0415 - slow to import
+
+        with self._explaining_write_errors():
+            group = zarr.open_group(self.path, mode="r+", use_consolidated=False)
+            group.attrs["sweep_id"] = self.sweep_id
+            datasets.consolidate(self.path)
+
+    def written_blocks(self) -> list[Block]:
+        """The blocks whose statuses have a file. Asking for every block could take minutes."""
+        blocks = []
+        for entry in self._status_chunks.rglob("*"):
+            index = entry.relative_to(self._status_chunks).parts
+            # The other entries are folders, and drafts that a killed process left.
+            if len(index) == len(self.block_shape) and all(map(str.isdecimal, index)):
+                blocks.append(self.schema.design.block(map(int, index), self.block_shape))
+        return blocks
+
+    def statuses(self, block: Block) -> np.ndarray | None:
+        """A block's statuses, or None unless an earlier run finished it."""
+        try:
+            statuses = self.read("status", block)
+        except OSError as error:
+            raise files.unreadable(self.path, error) from None
+        except ValueError:  # the file was cut short, as by a power cut
+            return None
+        return None if np.any(statuses == Status.NOT_COMPUTED) else statuses
+
+    def read(self, name: str, block: Block) -> np.ndarray:
+        """One variable in a block, with the block's axes and then its own."""
+        return np.asarray(self._arrays[name][block])
+
+    def dataset(self) -> xr.Dataset:
+        """The finished sweep, read lazily."""
+        return datasets.load_dataset(self.path)
+
+    @contextlib.contextmanager
+    def _explaining_write_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            message = (
+                f"Cannot write to {self.path}: {error.strerror or error}. What is computed is kept."
+            )
+            if self.sweep_id != NO_SWEEP_ID:
+                message += " Mend that, and run the sweep again to resume."
+            raise file_error(message, error, self.path) from None

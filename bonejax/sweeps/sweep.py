@@ -1,12 +1,13 @@
-"""Sweeps: an output at many parameter values, as a labelled dataset."""
+"""The public function `sweep`: an output at many parameter values, as a labelled dataset."""
 
 import contextlib
 import functools
 import os
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
 
+import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bonejax.core.parts import Model
@@ -15,23 +16,34 @@ from bonejax.errors import InputError, require_int
 from bonejax.io import files
 from bonejax.io.tables.points import read_points
 from bonejax.outputs import Output
-from bonejax.ranges import as_points, parse_ranges, scaled_names, unit_sample, warn_if_flattened
-from bonejax.sweeps.design import Deferred, design
-from bonejax.sweeps.running import Running, describe_failures, run_sweep
+from bonejax.ranges import (
+    Range,
+    as_points,
+    parse_ranges,
+    scaled_names,
+    unit_sample,
+    warn_if_flattened,
+)
+from bonejax.sweeps.design import Deferred, parse_design
+from bonejax.sweeps.running import Execution, prepare_sweep, run_sweep
+from bonejax.sweeps.workers import DaskClient, Executor
+
+# SciPy's Sobol sequence has 30 bits, and so this many distinct points.
+_MOST_DRAWS = 2**30
 
 
 def sweep(
     output: Output,
     scenario: Scenario | Model,
     *,
-    grid: Mapping[str, Any] | None = None,
-    points: Any = None,
-    ranges: Any = None,
+    grid: Mapping[str, object] | None = None,
+    points: Mapping[str, object] | pd.DataFrame | files.PathLike | None = None,
+    ranges: Mapping[str, object] | float | None = None,
     n: int | None = None,
     sampler: str = "sobol",
     seed: int = 0,
     out: files.PathLike | None = None,
-    executor: Any = None,
+    executor: Executor | DaskClient | None = None,
     chunk_size: int | None = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
@@ -64,44 +76,59 @@ def sweep(
     [-4.663, -3.091]
     """
     scenario = as_scenario(scenario)
-    if (ranges is None) != (n is None) or (ranges is not None and points is not None):
+    is_sampled = ranges is not None
+    if is_sampled != (n is not None) or (is_sampled and points is not None):
         raise InputError("To draw points, give both ranges and n, and leave out points.")
-    spans = {} if ranges is None else parse_ranges(scenario, ranges)
-    if spans:
-        points = _samples(spans, n, sampler, seed)
+
+    scaled: tuple[str, ...] = ()
+    if is_sampled:
+        parsed_ranges = parse_ranges(scenario, ranges)
+        scaled = scaled_names(parsed_ranges)
+        points = _draw_points(parsed_ranges, n, sampler, seed)
     elif isinstance(points, str | os.PathLike):
         points = read_points(points, scenario)
-    running = Running(executor, chunk_size, progress)
-    remedy = "Stream it to a .zarr store with out=, use fewer points, or keep less of each."
-    chosen = design(scenario, grid, points)
-    scaled = scaled_names(spans)
-    warn_if_flattened(scenario, [name for name in chosen.names if name not in scaled], stacklevel=2)
-    result, counts = run_sweep(output, scenario, chosen, out, running, remedy, scaled)
-    _warn_of_early_days(scenario, result, chosen.names)
-    if counts[1:].any():
-        warnings.warn(
-            f"{describe_failures(counts)}. They are NaN; see status.", RuntimeWarning, stacklevel=2
-        )
-    return result
+    design = parse_design(scenario, grid, points)
+    unscaled = [name for name in design.names if name not in scaled]
+    warn_if_flattened(scenario, unscaled, stacklevel=2)
+
+    prepared = prepare_sweep(
+        output,
+        scenario,
+        design,
+        Execution(executor, chunk_size, progress),
+        scaled=scaled,
+        remedy="Stream it to a .zarr store with out=, use fewer points, or keep less of each.",
+        out=out,
+    )
+    swept = run_sweep(prepared)
+    _warn_of_early_days(scenario, swept.dataset, design.names)
+    if swept.failures:
+        message = f"{swept.describe_failures()}. They are NaN; see status."
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    return swept.dataset
+
+
+def _draw_points(
+    ranges: Mapping[str, Range], n: object, sampler: str, seed: int
+) -> dict[str, Deferred]:
+    """Each parameter's draws. They are all made together, once the sweep is known to fit."""
+    count = require_int("n", n, 2, _MOST_DRAWS)
+
+    @functools.cache
+    def draw_all() -> dict[str, np.ndarray]:
+        coordinates = unit_sample(sampler, count, len(ranges), seed)
+        return as_points(ranges, coordinates)
+
+    def column(name: str) -> np.ndarray:
+        return draw_all()[name]
+
+    return {name: Deferred(count, functools.partial(column, name)) for name in ranges}
 
 
 def _warn_of_early_days(scenario: Scenario, result: xr.Dataset, names: Sequence[str]) -> None:
     """A swept day is traced, so `replace` could not see that it is before day 0. Show it one."""
     for name in names:
-        if (
-            declaration(scenario, name).unit == "day"
-            and (earliest := float(result[name].min())) < 0
-        ):
+        earliest = float(result[name].min()) if declaration(scenario, name).unit == "day" else 0
+        if earliest < 0:
             with contextlib.suppress(InputError):  # such points have failed, and are counted
                 scenario.replace({name: earliest})
-
-
-def _samples(spans: Any, n: Any, sampler: str, seed: int) -> dict[str, Deferred]:
-    """Each parameter's draws. They are all made together, when the first is wanted."""
-    count = require_int("n", n, 2, 2**30)
-    drawn = functools.cache(lambda: as_points(spans, unit_sample(sampler, n, len(spans), seed)))
-
-    def column(name: str) -> Any:
-        return drawn()[name]
-
-    return {name: Deferred(count, functools.partial(column, name)) for name in spans}

@@ -1,4 +1,9 @@
-"""Sharing a sweep's blocks among this machine's cores and devices, or an executor's workers."""
+"""Sharing a sweep's blocks among this machine's cores and devices, or an executor's workers.
+
+Whatever does the work, a block is a future, and only the calling process writes its results. On
+this machine the workers are threads: compiled code releases Python's global interpreter lock, and
+threads share one compilation. Another process is sent the output's `Recipe`, and compiles its own.
+"""
 
 import concurrent.futures as futures
 import contextlib
@@ -8,7 +13,7 @@ import pickle
 import queue
 from collections.abc import Callable, Collection, Generator, Iterator
 from concurrent.futures.process import BrokenProcessPool
-from typing import Any
+from typing import Protocol
 
 import cloudpickle
 import jax
@@ -17,10 +22,39 @@ import numpy as np
 from bonejax import machine
 from bonejax.errors import InputError
 from bonejax.numerics.kernel import native
-from bonejax.sweeps.batches import Batches
+from bonejax.sweeps.batches import BatchedOutput, Recipe, Results
 from bonejax.sweeps.design import Block, Design
 
-Submit = Callable[[np.ndarray], futures.Future[list[np.ndarray]]]
+# One block to work on and one waiting, so that a worker is not idle while its results are written.
+# More would only hold more in memory.
+_PENDING_PER_WORKER = 2
+# A wait with no timeout cannot be broken by Ctrl-C on every system.
+_WAIT_SECONDS = 1
+# After Ctrl-C, how often to interrupt the kernels again. It is short, as the user is waiting.
+_INTERRUPT_SECONDS = 0.002
+# The size that is assumed of a Dask cluster whose workers may not all have come yet, and of an
+# executor that does not say. Too low a guess leaves workers idle, and too high a one makes blocks
+# smaller than they need be.
+_LEAST_DASK_WORKERS = 4
+_GUESSED_WORKERS = 32
+
+
+class Executor(Protocol):
+    """As much of `concurrent.futures.Executor` as a sweep uses."""
+
+    def submit(self, fn: Callable[..., Results], /, *args: object) -> futures.Future[Results]:
+        """Have a worker call a function."""
+
+
+class DaskClient(Protocol):
+    """As much of `distributed.Client` as a sweep needs. Dask is optional, so it is not imported."""
+
+    def get_executor(self) -> Executor:
+        """The client, behind the standard library's interface."""
+
+
+# Starts the work on a block's rows.
+_Submit = Callable[[np.ndarray], futures.Future[Results]]
 
 
 class LostWorker(InputError, BrokenProcessPool):
@@ -31,39 +65,50 @@ class LostWorker(InputError, BrokenProcessPool):
 
 
 class Workers:
-    """Where blocks are computed. Nothing starts until `results` is read."""
+    """Where blocks are computed. Nothing starts until `compute` is called.
 
-    def __init__(self, executor: Any) -> None:
-        self.executor = executor.get_executor() if hasattr(executor, "get_executor") else executor
+    Attributes:
+        count: How many blocks can be worked on at once.
+    """
+
+    def __init__(self, executor: Executor | DaskClient | None) -> None:
+        self._executor: Executor | None = None
+        self._devices: list[jax.Device] = []
         if executor is None:
-            # Each thread has its own block, so none ever waits for another's slowest lane.
-            devices = jax.local_devices()
-            threads = machine.cores() if devices[0].platform == "cpu" else 0
-            self.devices = list(
-                itertools.islice(itertools.cycle(devices), max(threads, len(devices)))
-            )
-            self.count = len(self.devices)
+            self._devices = _device_of_each_thread()
+            self.count = len(self._devices)
         else:
-            _check(self.executor)
-            self.count = _size(executor)
+            self._executor = _as_executor(executor)
+            self.count = _worker_count(executor)
 
-    def results(
-        self, batches: Batches, design: Design, blocks: Iterator[Block]
-    ) -> Generator[tuple[Block, list[np.ndarray]], None, None]:
-        """Each block with its arrays, as it is finished. Only a few are in memory at once."""
-        pending: dict[futures.Future[list[np.ndarray]], Block] = {}
-        with self._submitter(batches) as submit:
+    @contextlib.contextmanager
+    def compute(
+        self, output: BatchedOutput, design: Design, blocks: Iterator[Block]
+    ) -> Iterator[Iterator[tuple[Block, Results]]]:
+        """Gives each block with its results, in the order in which they finish.
+
+        Only a few are in memory at once. Leaving the context cancels those that are still to come.
+        """
+        with contextlib.closing(self._as_completed(output, design, blocks)) as completed:
+            yield completed
+
+    def _as_completed(
+        self, output: BatchedOutput, design: Design, blocks: Iterator[Block]
+    ) -> Generator[tuple[Block, Results], None, None]:
+        pending: dict[futures.Future[Results], Block] = {}
+        with self._submitter(output) as submit:
             try:
                 while True:
-                    for block in itertools.islice(blocks, 2 * self.count - len(pending)):
+                    vacancies = _PENDING_PER_WORKER * self.count - len(pending)
+                    for block in itertools.islice(blocks, vacancies):
                         pending[submit(design.rows(block))] = block
                     if not pending:
                         return
-                    # A timeout, so that Ctrl-C is heard on every system.
-                    for future in futures.wait(pending, 1, futures.FIRST_COMPLETED).done:
+                    done, _ = futures.wait(pending, _WAIT_SECONDS, futures.FIRST_COMPLETED)
+                    for future in done:
                         yield pending.pop(future), future.result()
             except KeyboardInterrupt:
-                self._abandon(pending)
+                self._interrupt(pending)
                 raise
             except Exception as error:
                 if not _is_lost_worker(error):
@@ -77,37 +122,67 @@ class Workers:
                 for future in pending:
                     future.cancel()
 
-    def _abandon(self, pending: Collection[futures.Future[Any]]) -> None:
+    @contextlib.contextmanager
+    def _submitter(self, output: BatchedOutput) -> Iterator[_Submit]:
+        executor = self._executor
+        if executor is None:
+            task = _on_idle_device(output, self._devices)
+            with futures.ThreadPoolExecutor(self.count) as pool:
+                yield lambda rows: pool.submit(task, rows)
+        elif isinstance(executor, futures.ThreadPoolExecutor):
+            yield lambda rows: executor.submit(output, rows)
+        else:
+            recipe = _pickled(output.recipe)
+            yield lambda rows: executor.submit(_compute_in_worker, recipe, rows)
+
+    def _interrupt(self, pending: Collection[futures.Future[Results]]) -> None:
         """End the blocks that this process is computing, or leaving would wait for them."""
-        if self.executor is None or isinstance(self.executor, futures.ThreadPoolExecutor):
+        if self._executor is None or isinstance(self._executor, futures.ThreadPoolExecutor):
             running = [future for future in pending if not future.cancel()]
             # An interrupt reaches only a kernel that is running, and a block calls many in turn.
-            while futures.wait(running, timeout=0.002).not_done:
+            while futures.wait(running, timeout=_INTERRUPT_SECONDS).not_done:
                 native.interrupt()
 
-    @contextlib.contextmanager
-    def _submitter(self, batches: Batches) -> Iterator[Submit]:
-        if isinstance(self.executor, futures.ThreadPoolExecutor):
-            yield lambda rows: self.executor.submit(batches, rows)
-        elif self.executor is not None:
-            yield functools.partial(self.executor.submit, _remote, _packed(batches))
-        else:
-            idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
-            for device in self.devices:
-                idle.put(device)
 
-            def local(rows: np.ndarray) -> list[np.ndarray]:
-                device = idle.get()
-                try:
-                    return batches(rows, device)
-                finally:
-                    idle.put(device)
-
-            with futures.ThreadPoolExecutor(self.count) as pool:
-                yield lambda rows: pool.submit(local, rows)
+# Threads on this machine
 
 
-def _check(executor: Any) -> None:
+def _device_of_each_thread() -> list[jax.Device]:
+    """A thread for each device, and on a CPU at least one for each core, which then share devices.
+
+    Each thread has a block of its own, so none ever waits for another's slowest point.
+    """
+    devices = jax.local_devices()
+    thread_count = len(devices)
+    if devices[0].platform == "cpu":
+        thread_count = max(thread_count, machine.cores())
+    return [devices[thread % len(devices)] for thread in range(thread_count)]
+
+
+def _on_idle_device(
+    output: BatchedOutput, devices: list[jax.Device]
+) -> Callable[[np.ndarray], Results]:
+    """A task for a pool of threads, which borrows one of the devices for each block."""
+    idle: queue.SimpleQueue[jax.Device] = queue.SimpleQueue()
+    for device in devices:
+        idle.put(device)
+
+    def task(rows: np.ndarray) -> Results:
+        device = idle.get()
+        try:
+            return output(rows, device)
+        finally:
+            idle.put(device)
+
+    return task
+
+
+# The user's executor
+
+
+def _as_executor(given: Executor | DaskClient) -> Executor:
+    """The executor to submit to. What could not run a sweep is refused."""
+    executor = given.get_executor() if hasattr(given, "get_executor") else given
     if not hasattr(executor, "submit"):
         raise InputError(
             f"executor takes a concurrent.futures executor or a Dask client, not {executor!r:.60}."
@@ -119,26 +194,28 @@ def _check(executor: Any) -> None:
             "This pool forks its workers, and JAX hangs in a forked process. Create it with "
             "mp_context=multiprocessing.get_context('spawn')."
         )
+    return executor
 
 
-def _size(executor: Any) -> int:
+def _worker_count(executor: Executor | DaskClient) -> int:
     """How many blocks an executor can work on at once. A wrong guess costs only speed."""
-    if hasattr(executor, "nthreads"):  # a Dask client, whose workers may not all have come yet
-        return max(sum(executor.nthreads().values()), 4)
+    if hasattr(executor, "nthreads"):  # a Dask client
+        return max(sum(executor.nthreads().values()), _LEAST_DASK_WORKERS)
     # The standard library has no public way to ask a pool for its size.
-    return getattr(executor, "_max_workers", None) or 32
+    return getattr(executor, "_max_workers", None) or _GUESSED_WORKERS
 
 
 def _is_lost_worker(error: Exception) -> bool:
-    lost = (futures.BrokenExecutor, futures.CancelledError)
+    if isinstance(error, futures.BrokenExecutor | futures.CancelledError):
+        return True
     # Dask's errors are known by name, since it is optional.
-    lost_in_dask = ("KilledWorker", "CommClosedError", "ClosedClientError")
-    return isinstance(error, lost) or type(error).__name__ in lost_in_dask
+    return type(error).__name__ in ("KilledWorker", "CommClosedError", "ClosedClientError")
 
 
-def _packed(batches: Batches) -> bytes:
+def _pickled(recipe: Recipe) -> bytes:
+    """The recipe for another process. Unlike pickle, cloudpickle can send a lambda or a closure."""
     try:
-        return cloudpickle.dumps(batches.recipe)
+        return cloudpickle.dumps(recipe)
     except (TypeError, pickle.PicklingError) as error:
         raise InputError(
             f"The output cannot be sent to other processes: {error}. Let it refer only to "
@@ -146,11 +223,16 @@ def _packed(batches: Batches) -> bytes:
         ) from error
 
 
+def _compute_in_worker(pickled_recipe: bytes, rows: np.ndarray) -> Results:
+    """The task that another process runs.
+
+    The recipe comes as bytes so that it is opened only here, once the import of bonejax has turned
+    float64 on. If the executor opened it sooner, JAX would round its arrays to float32.
+    """
+    return _unpickled(pickled_recipe)(rows)
+
+
 @functools.lru_cache(maxsize=4)
-def _unpacked(recipe: bytes) -> Batches:
-    return Batches(*cloudpickle.loads(recipe))
-
-
-def _remote(recipe: bytes, rows: np.ndarray) -> list[np.ndarray]:
-    """A worker's task. The recipe is opened here, once float64 is on, or it would be rounded."""
-    return _unpacked(recipe)(rows)
+def _unpickled(pickled_recipe: bytes) -> BatchedOutput:
+    """A worker traces the output for its first block, and keeps it for the others."""
+    return BatchedOutput(cloudpickle.loads(pickled_recipe))

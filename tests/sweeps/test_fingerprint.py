@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import bonejax as bj
-from bonejax.sweeps.batches import Batches
+from bonejax.sweeps.batches import BatchedOutput, Recipe
 from bonejax.sweeps.fingerprint import fingerprint
 from tests.sweeps.functions import Knobs
 
@@ -29,7 +29,7 @@ class Unsaveable(Knobs):
 
 def of(output, model=None):
     scenario = bj.Scenario(model or Knobs())
-    return fingerprint(scenario, Batches(output, scenario, ["a"], None))
+    return fingerprint(BatchedOutput(Recipe(output, scenario, ["a"])))
 
 
 def at_one_day(scenario, **options):
@@ -134,7 +134,7 @@ def test_a_new_process_finds_the_same_fingerprints_and_resumes(tmp_path):
     bj.sweep(lambda s: s["a"], Unsaveable(), **options)
     code = f"""
 from tests.sweeps.test_fingerprint import *
-Batches.__call__ = None
+BatchedOutput.__call__ = None
 bj.sweep(lambda s: s["a"], Unsaveable(), **{options!r})
 print(*fingerprints())
 """

@@ -12,7 +12,7 @@ import xarray as xr
 import zarr
 
 import bonejax as bj
-from bonejax.sweeps.batches import Batches
+from bonejax.sweeps.batches import BatchedOutput
 from bonejax.sweeps.stores import ZarrStore
 from tests.sweeps.functions import Knobs, mixed
 
@@ -44,8 +44,10 @@ def check_resumes(path, expected, monkeypatch):
     assert 0 < missing.sum() < missing.size
     assert (partial["sum"].isnull() | (partial["sum"] == expected["sum"])).all()
     assert not (partial["powers"].isnull() & ~missing).any()
-    computed, call = [], Batches.__call__
-    monkeypatch.setattr(Batches, "__call__", lambda *a: computed.append(len(a[1])) or call(*a))
+    computed, call = [], BatchedOutput.__call__
+    monkeypatch.setattr(
+        BatchedOutput, "__call__", lambda *a: computed.append(len(a[1])) or call(*a)
+    )
     xr.testing.assert_equal(bj.sweep(mixed, Knobs(), grid=GRID, out=path, chunk_size=5), expected)
     assert sum(computed) == missing.sum()
 
@@ -179,7 +181,7 @@ def test_an_unfinished_store_of_the_first_release_resumes(tmp_path, expected, mo
     assert contents(path) == before
 
     xr.testing.assert_equal(bj.sweep(mixed, Knobs(), grid=GRID, out=path), expected)
-    monkeypatch.setattr(Batches, "__call__", None)  # it has a fingerprint now
+    monkeypatch.setattr(BatchedOutput, "__call__", None)  # it has a fingerprint now
     xr.testing.assert_equal(bj.sweep(mixed, Knobs(), grid=GRID, out=path), expected)
 
 

@@ -70,10 +70,10 @@ def test_any_other_output_is_invalid_or_not_finite():
 
 def test_one_compilation_serves_any_points_and_any_like_function():
     bj.sweep(lambda s: course(s), Knobs(), points={"b": np.linspace(1, 2, 200)})  # noqa: PLW0108
-    before = batches._compiled.cache_info().misses
+    before = batches._compile.cache_info().misses
     for count in (1, 33, 3000):
         bj.sweep(lambda s: course(s), Knobs(a=count), points={"b": np.linspace(1, 2, count)})  # noqa: PLW0108
-    assert batches._compiled.cache_info().misses == before
+    assert batches._compile.cache_info().misses == before
 
 
 def test_a_variable_that_the_output_reads_may_change():
@@ -109,9 +109,9 @@ def test_every_device_takes_a_share():
 
 def test_it_lowers_for_cuda_without_a_cpu_kernel_or_a_host_callback():
     tumour = bj.Scenario(bj.Buenzli2012(), cancer=bj.ProstateCancer())
-    work = batches.Batches(course, tumour, ["nu"], 128)
-    traced = jax.jit(batches.evaluate_chunks, static_argnums=0).trace(
-        work.function, *work.arguments(np.ones((1, 1)))
+    work = batches.BatchedOutput(batches.Recipe(course, tumour, ["nu"], chunk_size=128))
+    traced = jax.jit(batches.evaluate_batch, static_argnums=0).trace(
+        work.function, work.shared, work.as_batch(np.ones((1, 1)))
     )
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert "stablehlo.while" in text

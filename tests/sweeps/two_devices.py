@@ -4,18 +4,18 @@ import jax
 import numpy as np
 
 import bonejax as bj
-from bonejax.sweeps.batches import Batches
+from bonejax.sweeps.batches import BatchedOutput
 from tests.sweeps.functions import Knobs, mixed
 
 if __name__ == "__main__":
-    used, call = set(), Batches._run
+    used, call = set(), BatchedOutput._run
 
     def spy(self, *arguments):
         results = call(self, *arguments)
         used.update(results[0].devices())
         return results
 
-    Batches._run = spy
+    BatchedOutput._run = spy
     a = np.arange(20_000.0)
     np.testing.assert_array_equal(bj.sweep(mixed, Knobs(), grid={"a": a})["sum"], a + 20)
     assert used == set(jax.local_devices())
