@@ -8,14 +8,18 @@ computed again. It is accepted on other evidence: its labels are this sweep's, a
 it has finished comes out the same when it is computed again. It then gets the new `sweep_id`.
 """
 
+import dataclasses
 import hashlib
 import re
+import tomllib
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from bonejax.core.parts import Part
+from bonejax.core.scenario import Scenario
 from bonejax.errors import InputError
 from bonejax.io import datasets
 from bonejax.io.stored_names import as_given
@@ -72,7 +76,7 @@ def open_store(
     if stored.attrs.get("sweep_id") == sweep_id:
         return ZarrStore(path, stored, schema, sweep_id)
 
-    _require_first_release_of_sweep(path, as_given(stored), schema)
+    _require_first_release_of_sweep(path, as_given(stored), schema, output.recipe.scenario)
     store = ZarrStore(path, stored, schema, sweep_id)
     _require_same_results(store, output, workers, progress)
     store.write_sweep_id()  # so that it is compared only once
@@ -149,10 +153,12 @@ def _corner(block: Block) -> tuple[int, ...]:
 # A store of the first release: its labels
 
 
-def _require_first_release_of_sweep(path: Path, stored: xr.Dataset, schema: Schema) -> None:
+def _require_first_release_of_sweep(
+    path: Path, stored: xr.Dataset, schema: Schema, scenario: Scenario
+) -> None:
     """Refuse a store unless the first release began it, and its labels describe this sweep."""
     is_first_release = _FIRST_RELEASE_ID.fullmatch(str(stored.attrs.get("sweep_id")))
-    if not (is_first_release and _has_labels_of(stored, schema)):
+    if not (is_first_release and _has_labels_of(stored, schema, scenario)):
         raise InputError(
             f"{path} holds a different sweep: its points, scenario, output or solver "
             f"differ, or another version of bonejax or JAX began it. {LEFT_UNCHANGED}"
@@ -164,17 +170,62 @@ def _require_first_release_of_sweep(path: Path, stored: xr.Dataset, schema: Sche
         )
 
 
-def _has_labels_of(stored: xr.Dataset, schema: Schema) -> bool:
+def _has_labels_of(stored: xr.Dataset, schema: Schema, scenario: Scenario) -> bool:
     """Whether a store has a schema's variables, points, scenario and solver."""
     wanted_variables = {name: (schema.dims(name), schema.shape(name)) for name in schema.variables}
     stored_variables = {name: (array.dims, array.shape) for name, array in stored.data_vars.items()}
     wanted_attrs = dict(schema.skeleton.attrs)
     del wanted_attrs["bonejax_version"]
+    wanted_text = wanted_attrs.pop("scenario")
     return (
         stored_variables == wanted_variables
         and stored.coords.to_dataset().equals(schema.skeleton)
         and all(stored.attrs.get(key) == value for key, value in wanted_attrs.items())
+        and _is_same_scenario(str(stored.attrs.get("scenario")), wanted_text, scenario)
     )
+
+
+def _is_same_scenario(stored_text: str, wanted_text: str, scenario: Scenario) -> bool:
+    """Whether a store's scenario file means the same as `wanted_text`, which is this scenario's.
+
+    A class may have gained fields since the store was begun. The stored text lacks them, and so
+    means their defaults, as it would if it were loaded. It is not loaded, since that would look up
+    each class by its name alone, and would repeat the warnings that the scenario has given.
+    """
+    if stored_text == wanted_text:
+        return True
+    if _is_only_description(stored_text) or _is_only_description(wanted_text):
+        return False
+    try:
+        stored = tomllib.loads(stored_text)
+    except tomllib.TOMLDecodeError:
+        return False
+    wanted = tomllib.loads(wanted_text)
+
+    # Tables are equal whatever their order, but interventions act in theirs.
+    if list(stored.get("interventions", {})) != list(scenario.interventions):
+        return False
+    _drop_new_defaults(wanted["model"], stored.get("model", {}), scenario.model)
+    for name, part in scenario.interventions.items():
+        _drop_new_defaults(wanted["interventions"][name], stored["interventions"][name], part)
+    return stored == wanted
+
+
+def _drop_new_defaults(wanted: dict[str, object], stored: dict[str, object], part: Part) -> None:
+    """Remove from a part's table each field that the stored one lacks, if it has its default."""
+    for field in dataclasses.fields(part):
+        is_new = field.name in wanted and field.name not in stored
+        if is_new and _is_default(wanted[field.name], field):
+            del wanted[field.name]
+
+
+def _is_default(value: object, field: dataclasses.Field[object]) -> bool:
+    """Whether a value from a scenario file is its field's default, if that has one."""
+    factory = field.default_factory
+    default = np.asarray(field.default if factory is dataclasses.MISSING else factory(), object)
+    if default.ndim == 0:  # one number for a list stands for every entry, as with a drug's doses
+        return bool(np.all(np.asarray(value, object) == default))
+    return value == default.tolist()
 
 
 def _is_only_description(scenario_text: str) -> bool:

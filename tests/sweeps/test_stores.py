@@ -3,11 +3,13 @@ import shutil
 import signal
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import equinox as eqx
 import numpy as np
 import pytest
+import tomli_w
 import xarray as xr
 import zarr
 
@@ -216,6 +218,68 @@ def test_a_first_releases_store_may_differ_by_rounding_but_not_by_tiny_values(tm
     with pytest.raises(bj.InputError, match="its values of none"):
         sweep(lambda a, b: rounded(a, b) + 1e-11, 1e-20)
     assert (sweep(rounded, 1e-20)["none"] == 0).all()
+
+
+class Extra(bj.Intervention):
+    """It has a field of each kind that a later version might add."""
+
+    level: bj.Scalar = bj.parameter(0.5, "1", "a number")
+    weights: bj.Scalar = bj.parameter(1.0, "1", "a list with one default for all", many=True)
+    knots: bj.Scalar = bj.parameter((1, 2), "1", "a list", many=True)
+    mode: str = eqx.field(static=True, default_factory=lambda: "linear")
+
+    def equations(self, t, y, u):
+        return bj.Terms()
+
+
+def sweep_of_a(path, model, **interventions):
+    """Only `a` counts, so computing the store again cannot tell one scenario from another."""
+    scenario = bj.Scenario(model, **interventions)
+    return bj.sweep(lambda s: 2 * s["a"], scenario, grid={"a": [1, 2]}, out=path)
+
+
+@pytest.fixture
+def before_new_fields(tmp_path):
+    """An unfinished store of the first release, whose classes lacked `c` and all of `Extra`'s."""
+    path = tmp_path / "map.zarr"
+    document = tomllib.loads(sweep_of_a(path, Knobs(), x=Extra(), y=Extra()).scenario)
+    del document["model"]["c"]
+    document["interventions"]["x"] = {"type": "Extra"}
+    group = zarr.open_group(path, mode="r+", use_consolidated=False)
+    group.attrs["scenario"] = tomli_w.dumps(document)
+    as_the_first_release_left_it(path)
+    for name in ("output", "status"):
+        shutil.rmtree(path / name / "c")
+    return path
+
+
+@pytest.mark.parametrize("weights", [1, [1, 1]])
+def test_a_field_that_a_first_releases_store_lacks_has_its_default(before_new_fields, weights):
+    result = sweep_of_a(before_new_fields, Knobs(), x=Extra(weights=weights), y=Extra())
+    assert result["output"].values.tolist() == [2, 4]
+
+
+@pytest.mark.parametrize(
+    ("model", "interventions"),
+    [
+        ({"c": 3 + 1e-12}, {"x": {}, "y": {}}),
+        ({"b": 2.5}, {"x": {}, "y": {}}),
+        ({}, {"x": {"level": 0.6}, "y": {}}),
+        ({}, {"x": {"weights": [1, 2]}, "y": {}}),
+        ({}, {"x": {"knots": [1, 2, 3]}, "y": {}}),
+        ({}, {"x": {"mode": "cubic"}, "y": {}}),
+        ({}, {"y": {}, "x": {}}),
+        ({}, {"x": {}}),
+    ],
+)
+def test_a_store_that_lacks_fields_is_refused_for_other_values(
+    before_new_fields, model, interventions
+):
+    before = contents(before_new_fields)
+    parts = {name: Extra(**values) for name, values in interventions.items()}
+    with pytest.raises(bj.InputError, match="different sweep: its points, scenario"):
+        sweep_of_a(before_new_fields, Knobs(**model), **parts)
+    assert contents(before_new_fields) == before
 
 
 def test_a_first_releases_store_without_its_values_is_not_resumed(tmp_path):
