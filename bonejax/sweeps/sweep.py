@@ -4,7 +4,7 @@ import contextlib
 import functools
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -24,7 +24,7 @@ from bonejax.ranges import (
     unit_sample,
     warn_if_flattened,
 )
-from bonejax.sweeps.design import Deferred, parse_design
+from bonejax.sweeps.design import Deferred, Design, parse_design
 from bonejax.sweeps.running import Execution, prepare_sweep, run_sweep
 from bonejax.sweeps.workers import DaskClient, Executor
 
@@ -100,8 +100,8 @@ def sweep(
         remedy="Stream it to a .zarr store with out=, use fewer points, or keep less of each.",
         out=out,
     )
+    _warn_of_early_days(scenario, prepared.schema.design)
     swept = run_sweep(prepared)
-    _warn_of_early_days(scenario, swept.dataset, design.names)
     if swept.failures:
         message = f"{swept.describe_failures()}. They are NaN; see status."
         warnings.warn(message, RuntimeWarning, stacklevel=2)
@@ -125,10 +125,16 @@ def _draw_points(
     return {name: Deferred(count, functools.partial(column, name)) for name in ranges}
 
 
-def _warn_of_early_days(scenario: Scenario, result: xr.Dataset, names: Sequence[str]) -> None:
-    """A swept day is traced, so `replace` could not see that it is before day 0. Show it one."""
-    for name in names:
-        earliest = float(result[name].min()) if declaration(scenario, name).unit == "day" else 0
+def _warn_of_early_days(scenario: Scenario, design: Design) -> None:
+    """Warn if a sweep moves a switch or a dose to before day 0.
+
+    `Scenario.replace` gives that warning, but it cannot see a swept value, which is traced. So it
+    is shown the earliest value of each parameter that is in days.
+    """
+    for name, values in design.columns.items():
+        if declaration(scenario, name).unit != "day":
+            continue
+        earliest = float(values.min(initial=0, where=np.isfinite(values)))
         if earliest < 0:
-            with contextlib.suppress(InputError):  # such points have failed, and are counted
+            with contextlib.suppress(InputError):  # such points will fail, and be counted
                 scenario.replace({name: earliest})

@@ -68,6 +68,15 @@ def test_any_other_output_is_invalid_or_not_finite():
     np.testing.assert_array_equal(result["output"], [0, np.nan, np.nan])
 
 
+@pytest.mark.filterwarnings("error:.*before day 0")
+@pytest.mark.parametrize("days", [range(-1, 200_000), [np.nan, -np.inf, -1, 5]])
+def test_a_day_before_day_0_is_reported_before_any_work(tmp_path, days):
+    infused = bj.Scenario(bj.Buenzli2012(), pth=bj.Infusion("PTH", rate=400))
+    with pytest.raises(UserWarning, match="before day 0"):
+        bj.sweep(lambda s: s["nu"], infused, grid={"pth.start": days}, out=tmp_path / "map.zarr")
+    assert not any(tmp_path.iterdir())
+
+
 def test_one_compilation_serves_any_points_and_any_like_function():
     bj.sweep(lambda s: course(s), Knobs(), points={"b": np.linspace(1, 2, 200)})  # noqa: PLW0108
     before = batches._compile.cache_info().misses
