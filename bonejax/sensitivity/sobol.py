@@ -7,9 +7,9 @@ interaction that it has a part in, and the second-order index S2 is the interact
 Saltelli's design takes two independent samples A and B of n points. ABᵢ is A with its column i
 taken from B, and BAᵢ is the reverse. With f standardised to mean 0 and variance 1 over A and B:
 
-    S1ᵢ  = mean of f(B) (f(ABᵢ) − f(A))                      Saltelli et al. (2010)
-    STᵢ  = mean of (f(A) − f(ABᵢ))² / 2                      Jansen (1999)
-    S2ᵢⱼ = mean of f(BAᵢ) f(ABⱼ) − f(A) f(B), − S1ᵢ − S1ⱼ    Saltelli (2002)
+    S1ᵢ  = mean[f(B) (f(ABᵢ) − f(A))]                        Saltelli et al. (2010)
+    STᵢ  = mean[(f(A) − f(ABᵢ))²] / 2                        Jansen (1999)
+    S2ᵢⱼ = mean[f(BAᵢ) f(ABⱼ) − f(A) f(B)] − S1ᵢ − S1ⱼ       Saltelli (2002)
 
 They are the estimators of SciPy and SALib. They are written out here because those libraries
 bootstrap their intervals, which takes minutes for a whole time course. The delta method takes
