@@ -1,10 +1,11 @@
 """Solvers for stiff systems of ordinary differential equations. Nothing here knows about bone.
 
-Each folder imports only from those before it:
+Each part imports only from those before it:
 
+    trees        helpers on pytrees, which all of the others share
     kernel/      runs a JAX function as native code
-    integrator/  the solver, written in JAX for one point
-    autodiff/    its derivatives
+    integrator/  time courses and steady states, written in JAX for one set of parameters
+    autodiff/    the derivatives of a time course
 
 docs/numerics.md describes the methods.
 """

@@ -1,87 +1,160 @@
-"""A gradient in any number of parameters, by running a solve's steps backwards.
+"""The discrete adjoint: a gradient in any number of parameters, by running a solve backwards.
 
-This is the discrete adjoint of the Runge-Kutta method (Sandu, ICCS 2006), with a checkpoint at each
-event. There are three passes:
+The idea
+--------
+We want the gradient of one number `L`, such as a loss, made from a solve of `y' = f(t, y, p)`.
+Write `x_bar` for `dL/dx`, the *cotangent* of `x`. A solve is a chain of steps `y1 = step(y0, p)`,
+so the chain rule carries cotangents from its end to its start:
 
-1. The cotangents of the observed quantities are pulled back to the saved states.
-2. From the last segment to the first, each is solved again from its checkpoint, with its steps kept
-   on a tape. The steps are then transposed one by one, from the last.
-3. What reaches time zero is pulled back through the initial states.
+    y0_bar = (d step / d y0)^T y1_bar        p_bar += (d step / d p)^T y1_bar
 
-The second solve carries a `probe`, so that its steps suit the derivatives too.
+That costs a few solves however many parameters there are, where forward sensitivities cost one
+for each. It is the *discrete* adjoint, because it differentiates the Runge-Kutta steps themselves,
+with their sizes held fixed (Hager, Numer Math 87:247, 2000; Sandu, ICCS 2006). A continuous adjoint
+would solve a second differential equation backwards. Here the states are never integrated
+backwards, which a stiff system would make unstable.
+
+Checkpoints and replay
+----------------------
+Reversing a step needs its stages, but memory is fixed before the number of steps is known. So we
+recompute them (Griewank and Walther, Evaluating Derivatives, 2008, ch. 12). The forward solve
+records only the states at the saved times, and a *checkpoint* at both ends of each segment, the
+span between two events (switches or doses). Then `gradient` makes three passes:
+
+1. Pull the cotangents of the observed quantities back to the saved states.
+2. For each segment, from the last: reverse the event that ends it; *replay* it, which is to solve
+   it again from its checkpoint while a *tape* keeps each accepted step's times and stage values;
+   and reverse the taped steps, from the last.
+3. Pull what reaches time zero back through the initial states, which depend on the parameters.
+
+A tape is a ring that holds the latest 256 steps, or thousands if the rates read the time. If a
+segment has more, it is replayed again, which gives the same steps, and the tape stops where the
+last one began. So `n` steps take `ceil(n / tape length)` replays.
+
+The reverse of a step
+---------------------
+A step of size `h` (see `kvaerno`) has a slope `k[0]` from the step before, and six implicit stages:
+
+    Y[i] = y0 + h sum(A[i, j] k[j] for j < i) + GAMMA h k[i]        k[i] = f(t[i], Y[i], p)
+    y1 = y0 + h sum(b[i] k[i])
+
+With `J[i] = df/dy` at the taped `Y[i]`, its reverse takes the stages from the last to the first:
+
+    k_bar[i] = h b[i] y1_bar + h sum(A[j, i] Y_bar[j] for j > i)
+    solve  (I - GAMMA h J[i])^T u = k_bar[i]
+    Y_bar[i] = J[i]^T u        p_bar += (df/dp)^T u
+
+and ends with `y0_bar = y1_bar + sum(Y_bar)`. The linear solve is the implicit function theorem, so
+the Newton iterations that found a stage are never differentiated. `k_bar[0]` is handed to the step
+before, and is added to that of its last slope. The code is in `reverse_step`.
+
+What the backward pass meets
+----------------------------
+- A saved time. Its state came from a step's interpolant, which is linear in `y0`, `y1` and the
+  slopes, so its cotangent is added to theirs. If the time itself is differentiated, it gains
+  `y_bar . f`. A time of zero is in no step, and goes straight to the initial states.
+- A dose. It adds to one state, so `y_bar` passes unchanged, and the amount's gradient is that
+  state's entry of `y_bar`.
+- A switch. The states are continuous, so `y_bar` passes unchanged here too. But an event of either
+  kind that comes later leaves the old rates in force for longer. So the gradient in its time is
+  `y_bar . (f_before - f_after)` (Galán, Feehery and Barton, Appl Numer Math 31:17, 1999).
+- A jump in the rates, where some `g(t, y, p)` passes zero, as in `where(y > level, a, b)`. The
+  states and the parameters move that moment. So with `w = y_bar . (f_after - f_before) / g'`, where
+  `g'` is the rate of change of `g`, we add `w dg/dy` to `y_bar` and `w dg/dp` to `p_bar`. That is
+  the transpose of the saltation matrix (see `saltation`). A mere kink, as in `max`, adds nothing.
+
+Error control
+-------------
+The backward pass has no error estimate: it is as accurate as the steps that it reverses. Steps that
+suit the states may not suit a derivative. At a steady state they grow huge, though a change in a
+parameter would set off a quick response. So the replay does not repeat the forward solve's steps.
+It carries a *probe*, a forward sensitivity in a random direction (two, if the equations could hide
+a pulse), whose error also counts when steps are chosen. The probe's values are thrown away. The
+gradient is thus that of the replay, which agrees with the forward solve to within the tolerance.
+
+Failure
+-------
+If the forward solve failed, no segment is replayed. A replay can fail too, though it is allowed
+four times the steps, and that ends the pass. Either way the whole gradient is NaN, unless every
+cotangent given was zero. Then it is zero, so a failed run that a loss leaves out does not spoil the
+gradient of its batch (see `failure`).
+
+Two things give NaN in only the entries that they touch. One is a jump for which no `g` can be
+written, as in a sort. The other is a state at zero under a power below one, where the true
+derivative is infinite: see `_INFINITE`.
 """
 
-import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from bonejax.numerics.autodiff import saltation
+from bonejax.numerics import trees
+from bonejax.numerics.autodiff.activity import ActiveSystem
 from bonejax.numerics.autodiff.failure import nan_if_used
-from bonejax.numerics.autodiff.forward import events_move
-from bonejax.numerics.autodiff.probe import probed
+from bonejax.numerics.autodiff.probe import Checkpoint, with_probe
 from bonejax.numerics.autodiff.reverse_step import (
     Cotangents,
     Field,
     Tape,
-    TapedStep,
-    pull_step,
+    reverse_crossings,
+    reverse_step,
 )
 from bonejax.numerics.integrator.control import DT_INITIAL, Limits
-from bonejax.numerics.integrator.inspection import Vigilance
-from bonejax.numerics.integrator.segments import Solution, Timeline, Trail
+from bonejax.numerics.integrator.segments import ForwardRecord, Solution, Timeline
 from bonejax.numerics.integrator.stepping import Progress, advance
-from bonejax.numerics.integrator.system import Event, Scalars, System, as_block, values_of
+from bonejax.numerics.integrator.system import Event, Scalars, System
 from bonejax.numerics.kernel import primitive
 from bonejax.numerics.kernel.primitive import Table
-from bonejax.numerics.kernel.program import Program
-from bonejax.numerics.trees import are_moving, moving_leaves, select
 
-# The cotangent of a state in which the rates are infinitely steep. Unlike infinity, times zero it
-# is zero, so it spoils the gradient only in what moves that state.
+# Stands for the infinite cotangent of a state at zero under a power below one. Unlike infinity,
+# times zero it is zero, so it reaches only the entries of the gradient that move that state.
 _INFINITE = 1e200
+# An entry above this was reached by `_INFINITE`, even if small factors have shrunk it on the way.
+_REACHED_BY_INFINITE = math.sqrt(_INFINITE)
+# A segment's first replay does not yet know how many steps there are.
+_ALL_STEPS = np.iinfo(np.int32).max
 
 
 def gradient(
-    moves: Sequence[bool],
+    is_active: Sequence[bool],
     system: System,
     limits: Limits,
     solution: Solution,
     cotangents: Sequence[jax.Array],
 ) -> list[jax.Array]:
-    """The gradient of `sum(cotangents * observed)` in each of the system's marked leaves.
+    """The gradient of `sum(cotangents * observed)` in each of the system's active leaves.
 
-    For a failed solve it is NaN, unless every cotangent is zero.
+    Args:
+        is_active: For each leaf of the system, whether its gradient is wanted.
+        system: What was solved.
+        limits: Those of the forward solve.
+        solution: The forward solve's, with its `ForwardRecord`.
+        cotangents: For each observed quantity, its cotangent at each saved time.
     """
     tables = [Table(cotangent, system.times.axis) for cotangent in cotangents]
-    arguments = system, Timeline.of(system), limits, solution.trail, solution.status, tables
-    return primitive.call(_gradient, tuple(moves), *arguments)
+    arguments = system, Timeline.of(system), limits, solution.record, solution.status, tables
+    return primitive.call(_gradient, tuple(is_active), *arguments)
 
 
-class _Setting(NamedTuple):
-    """What stays the same throughout the backward pass."""
+class _Context(NamedTuple):
+    """What stays the same throughout the second pass."""
 
-    system: System
-    moves: System  # in its shape, whether each leaf does
+    active: ActiveSystem
     timeline: Timeline
     limits: Limits
-
-    def parameters(self) -> tuple[list[jax.Array], Callable[[list[jax.Array]], System]]:
-        """The parameters that move, and a function that gives the system with new ones."""
-        moves = jax.tree.leaves(self.moves.parameters)
-        leaves, rebuild = moving_leaves(self.system.parameters, moves)
-        return leaves, lambda new: dataclasses.replace(self.system, parameters=rebuild(new))
+    checkpoints: Table
+    saved_bar: Table  # the cotangent of the states at each saved time
 
 
 class _Gradient(NamedTuple):
-    """The gradient so far, in the parts of a system. Only the moving parameters are in it."""
+    """The gradient so far, in the parts of a system. Only the active parameters are in it."""
 
     parameters: list[jax.Array]
     switch_times: list[jax.Array]
@@ -90,264 +163,271 @@ class _Gradient(NamedTuple):
 
 
 class _Backward(NamedTuple):
-    """Where the backward pass stands, between two segments."""
+    """Where the second pass stands, between two segments."""
 
     segments_left: jax.Array
-    y: jax.Array  # the cotangent of the states
+    y_bar: jax.Array
     row: jax.Array  # the latest saved time that is not yet passed
     gradient: _Gradient
-    dt_initial: jax.Array
+    dt_initial: jax.Array  # the size that the next replay starts with
     failed: jax.Array
 
 
 def _gradient(
-    flags: tuple[bool, ...],
+    is_active: tuple[bool, ...],
     system: System,
     timeline: Timeline,
     limits: Limits,
-    trail: Trail,
+    record: ForwardRecord,
     status: jax.Array,
     cotangents: list[Table],
 ) -> list[jax.Array]:
-    moves = jax.tree.unflatten(jax.tree.structure(system), flags)
-    setting = _Setting(system, moves, timeline, limits.extended())
-    leaves, rebuild = setting.parameters()
-    observed = _pull_observed(setting, trail.saved, cotangents)
+    """The three passes, which are compiled as one kernel."""
+    active = ActiveSystem(system, is_active)
 
-    doses = Table(jnp.zeros(system.doses.times.length), "doses") if system.doses else None
-    switches = [jnp.zeros(())] * len(system.switch_times)
+    # 1. From the observed quantities to the saved states.
+    observed = _reverse_observations(active, record.saved, cotangents)
+
+    # 2. From the last segment to the first.
+    context = _Context(active, timeline, limits.extended(), record.checkpoints, observed.saved)
+    per_dose = Table(jnp.zeros(system.doses.times.length), "doses") if system.doses else None
+    per_switch = [jnp.zeros(())] * len(system.switch_times)
     at_end = _Backward(
-        segments_left=jnp.where(status == 0, trail.segments, 0),
-        y=jnp.zeros_like(system.initial()),
+        segments_left=jnp.where(status == 0, record.segment_count, 0),
+        y_bar=jnp.zeros_like(system.initial()),
         row=jnp.int32(system.times.length) - 1,
-        gradient=_Gradient(observed.parameters, switches, doses, doses),
+        gradient=_Gradient(observed.parameters, per_switch, per_dose, per_dose),
         dt_initial=jnp.float64(DT_INITIAL),
         failed=jnp.bool_(False),
     )
     at_start = lax.while_loop(
         lambda state: (state.segments_left > 0) & ~state.failed,
-        functools.partial(_pull_segment, setting, trail.checkpoints, observed.states),
+        functools.partial(_reverse_segment, context),
         at_end,
     )
 
-    (from_start,) = jax.vjp(lambda x: rebuild(x).initial(), leaves)[1](
-        at_start.y + observed.initial
-    )
-    found = at_start.gradient
-    parameters = jax.tree.map(jnp.add, found.parameters, from_start)
-    others = found.switch_times, found.dose_times, found.dose_amounts, observed.times
-    dose_moves = (moves.doses.times, moves.doses.amounts) if system.doses else ()
-    wanted = jax.tree.leaves((moves.switch_times, dose_moves, moves.times))
-    tables = jax.tree.leaves(others, is_leaf=lambda node: isinstance(node, Table))
-    results = [*parameters, *(x for x, moving in zip(tables, wanted, strict=True) if moving)]
+    # 3. From the initial states to the parameters.
+    _, pullback = jax.vjp(lambda p: active.with_parameters(p).initial(), active.parameters)
+    (from_initial,) = pullback(at_start.y_bar + observed.initial)
+    parameters = jax.tree.map(jnp.add, at_start.gradient.parameters, from_initial)
 
+    parts = [*parameters, *_active_times_and_doses(active, at_start.gradient, observed.times)]
     failed = (status != 0) | at_start.failed
-    alarm = nan_if_used(failed, observed.is_used)
-    if system.equations.steepness:
-        results = [_nan_if_infinite(result, observed.is_used) for result in results]
-    return [_alarm_if(failed, alarm, result) for result in results]
+    may_be_infinite = system.equations.steepness is not None
+    return [_mark_invalid(part, failed, observed.is_used, may_be_infinite) for part in parts]
 
 
-def _nan_if_infinite(result: jax.Array | Table, is_used: jax.Array) -> jax.Array | Table:
-    """A part of the gradient, with NaN for each number that `_INFINITE` has reached."""
+def _active_times_and_doses(
+    active: ActiveSystem, found: _Gradient, saved_times_bar: Table
+) -> list[jax.Array | Table]:
+    """The gradient in each active leaf that follows the parameters, in the system's order."""
+    parts: list[jax.Array | Table] = [*found.switch_times]
+    is_active = [*active.is_active.switch_times]
+    if found.dose_times is not None and found.dose_amounts is not None:
+        parts += [found.dose_times, found.dose_amounts]
+        is_active += [active.is_active.doses.times.rows, active.is_active.doses.amounts.rows]
+    parts.append(saved_times_bar)
+    is_active.append(active.moves_saved_times)
+    return list(itertools.compress(parts, is_active))
 
-    def marked(x: jax.Array) -> jax.Array:
-        return jnp.where(
-            jnp.abs(x) > math.sqrt(_INFINITE), nan_if_used(jnp.bool_(True), is_used), x
-        )
+
+def _mark_invalid(
+    part: jax.Array | Table, failed: jax.Array, is_used: jax.Array, may_be_infinite: bool
+) -> jax.Array:
+    """A part of the gradient, with NaN after a failure and wherever `_INFINITE` has reached."""
+
+    def mark(entries: jax.Array) -> jax.Array:
+        is_invalid = failed
+        if may_be_infinite:
+            is_invalid |= jnp.abs(entries) > _REACHED_BY_INFINITE
+        return jnp.where(is_invalid, nan_if_used(is_invalid, is_used), entries)
 
     def mark_row(row: jax.Array, table: Table) -> Table:
-        return table.with_row(row, marked(table.at(row)))
+        return table.with_row(row, mark(table.at(row)))
 
-    if not isinstance(result, Table):
-        return marked(result)
-    return lax.fori_loop(jnp.int32(0), jnp.int32(result.length), mark_row, result)
-
-
-def _alarm_if(failed: jax.Array, alarm: jax.Array, result: jax.Array | Table) -> jax.Array:
-    """A part of the gradient, with `alarm` for each of its numbers after a failure."""
-    if not isinstance(result, Table):
-        return jnp.where(failed, alarm, result)
-    rows = jnp.where(failed, jnp.int32(result.length), 0)
-    return lax.fori_loop(jnp.int32(0), rows, lambda row, x: x.with_row(row, alarm), result).rows
+    if not isinstance(part, Table):
+        return mark(part)
+    rows_to_check = jnp.where(failed | may_be_infinite, jnp.int32(part.length), 0)
+    return lax.fori_loop(jnp.int32(0), rows_to_check, mark_row, part).rows
 
 
 # The first pass
 
 
-class _Observed(NamedTuple):
+class _ObservedBar(NamedTuple):
     """The cotangents that come straight from the observed quantities."""
 
-    states: Table  # at each saved time
+    saved: Table  # of the states at each saved time
     initial: jax.Array  # the sum of those at time zero, which no step reaches
     times: Table
     parameters: list[jax.Array]
     is_used: jax.Array  # whether any cotangent was not zero
 
 
-def _pull_observed(setting: _Setting, saved: Table, cotangents: list[Table]) -> _Observed:
-    system, (leaves, rebuild) = setting.system, setting.parameters()
+def _reverse_observations(
+    active: ActiveSystem, saved: Table, cotangents: list[Table]
+) -> _ObservedBar:
+    system = active.system
 
-    def pull(row: jax.Array, total: _Observed) -> _Observed:
-        t, y = system.times.at(row), saved.at(row)
+    def observe(parameters: list[jax.Array], t: jax.Array, y: jax.Array) -> jax.Array:
+        return active.with_parameters(parameters).observe_at(t, y)
+
+    def reverse_row(row: jax.Array, total: _ObservedBar) -> _ObservedBar:
+        t = system.times.at(row)
+        y = saved.at(row)
         cotangent = jnp.stack([table.at(row) for table in cotangents])[None]
-        pullback = jax.vjp(lambda x, t, y: rebuild(x).observe_at(t, y), leaves, t, y)[1]
-        parameters, t_bar, y_bar = pullback(cotangent)
-        if setting.moves.times.rows:
+        _, pullback = jax.vjp(observe, active.parameters, t, y)
+        parameters_bar, t_bar, y_bar = pullback(cotangent)
+        if active.moves_saved_times:
             t_bar += jnp.sum(y_bar * system.field(system.passed_by(t), t, y))
-        return _Observed(
-            total.states.with_row(row, y_bar),
-            total.initial + jnp.where(t <= 0, y_bar, 0.0),
-            total.times.with_row(row, t_bar),
-            jax.tree.map(lax.add, total.parameters, parameters),
-            total.is_used | jnp.any(cotangent != 0),
+        return _ObservedBar(
+            saved=total.saved.with_row(row, y_bar),
+            initial=total.initial + jnp.where(t <= 0, y_bar, 0.0),
+            times=total.times.with_row(row, t_bar),
+            parameters=trees.add(total.parameters, parameters_bar),
+            is_used=total.is_used | jnp.any(cotangent != 0),
         )
 
-    zero = jnp.zeros(saved.rows.shape[1:])
-    tables = saved.empty_like(zero), saved.empty_like(jnp.zeros(()))
-    nothing = _Observed(tables[0], zero, tables[1], _zeros_like(leaves), jnp.bool_(False))
-    return lax.fori_loop(jnp.int32(0), jnp.int32(saved.length), pull, nothing)
+    zero_states = jnp.zeros(saved.rows.shape[1:])
+    nothing = _ObservedBar(
+        saved=saved.empty_like(zero_states),
+        initial=zero_states,
+        times=saved.empty_like(jnp.zeros(())),
+        parameters=_zeros_like(active.parameters),
+        is_used=jnp.bool_(False),
+    )
+    return lax.fori_loop(jnp.int32(0), jnp.int32(saved.length), reverse_row, nothing)
 
 
-def _zeros_like(arrays: Sequence[jax.Array]) -> list[Any]:
-    return [np.zeros(jnp.shape(array)) for array in arrays]
+def _zeros_like(arrays: Sequence[jax.Array]) -> list[jax.Array]:
+    # NumPy's zeros are constants, where JAX's would each be an operation to trace.
+    return jax.tree.map(lambda array: np.zeros(jnp.shape(array)), list(arrays))
 
 
 # The second pass
 
 
-class _Replay(NamedTuple):
-    """Where the backward pass stands, between two tapes of one segment."""
-
-    steps_left: jax.Array
-    cotangents: Cotangents
-    parameters: list[jax.Array]  # the gradient so far, apart from the coefficients' share
-    finish: Progress  # how the last replay ended
-
-
-_Pulled = tuple[Cotangents, list[jax.Array]]
-
-
-def _field_in_segment(
-    setting: _Setting, passed: Scalars, t: jax.Array, y: jax.Array
-) -> tuple[Field, Callable[..., Any]]:
-    """The field, and the pullback from its coefficients to the parameters."""
-    leaves, rebuild = setting.parameters()
-
-    def coefficients(leaves: list[jax.Array]) -> tuple[list[jax.Array], Any]:
-        rates = Program(functools.partial(rebuild(leaves).rates, passed), t, values_of(y)).hoisted()
-        traced = rates.traced_constants()
-        # The rates need not have a derivative in the others, such as the shapes of `betainc`.
-        moving = dict(itertools.compress(traced.items(), are_moving(list(traced.values()))))
-        fixed = {i: x for i, x in traced.items() if i not in moving}
-        in_coefficients = rates.with_inputs([*fixed, *moving, *rates.inputs])
-        return list(moving.values()), jax.tree_util.Partial(in_coefficients, list(fixed.values()))
-
-    values, to_parameters, rates = jax.vjp(coefficients, leaves, has_aux=True)
-
-    @jax.jit  # to trace it once
-    def pullback(t: jax.Array, y: jax.Array, cotangent: jax.Array) -> Any:
-        return jax.vjp(lambda c, y: as_block(rates(c, t, values_of(y))), values, y)[1](cotangent)
-
-    return Field(rates, values, pullback), to_parameters
-
-
-def _pull_segment(
-    setting: _Setting, checkpoints: Table, saved_cotangents: Table, state: _Backward
-) -> _Backward:
+def _reverse_segment(context: _Context, state: _Backward) -> _Backward:
     """Pull the cotangents back across the event that ends a segment, and then to its start."""
-    system, timeline, k = setting.system, setting.timeline, state.segments_left - 1
-    start = jnp.where(k > 0, timeline.end(system, k - 1), 0.0)
-    end, passed = timeline.end(system, k), timeline.passed(system, k)
-    y_start, y_end = jnp.unstack(checkpoints.at(k))
-    found = _pull_event(setting, timeline.event(system, k), y_end, state.y, state.gradient)
+    active = context.active
+    timeline = context.timeline
+    system = active.system
+    k = state.segments_left - 1
+    passed = timeline.passed(system, k)
+    y_start, y_end = jnp.unstack(context.checkpoints.at(k))
+    start = Checkpoint(jnp.where(k > 0, timeline.end(system, k - 1), 0.0), y_start)
+    end = Checkpoint(timeline.end(system, k), y_end)
 
-    field, to_parameters = _field_in_segment(setting, passed, start, y_start)
-    probe, y_probe = probed(system, setting.moves, passed, (start, y_start), (end, y_end))
-    begin = Progress(start, y_probe, state.dt_initial, jnp.int32(0), jnp.int32(0))
+    gradient = _reverse_event(active, timeline.event(system, k), end.y, state.y_bar, state.gradient)
 
-    is_long = system.equations.vigilance is Vigilance.DAILY
-
-    def replay(now: _Replay) -> _Replay:
-        """Tape the latest of the steps that are left, and transpose those."""
-        recorder = functools.partial(Tape.record, wanted=now.steps_left)
-        empty = Tape.of(y_end, system.position(passed, end, y_end)[0], is_long)
-        finish, tape = advance(probe, passed, setting.limits, begin, end, recorder, empty)
-        first = tape.first
-
-        def pull(done: jax.Array, after: _Pulled) -> _Pulled:
-            step = tape.at(tape.kept - 1 - done)
-            cotangents, parameters = _pull_crossings(setting, passed, field, step, after)
-            return pull_step(field, system.times, saved_cotangents, step, cotangents), parameters
-
-        at_last = now.cotangents, now.parameters
-        cotangents, parameters = lax.fori_loop(jnp.int32(0), tape.kept - first, pull, at_last)
-        return _Replay(jnp.where(finish.status == 0, first, 0), cotangents, parameters, finish)
-
-    y_bar = state.y
+    y_bar = state.y_bar
     if system.equations.steepness:
-        y_bar += jnp.where(system.infinitely_steep(passed, end, y_end), _INFINITE, 0.0)
-    at_end = Cotangents(y_bar, jnp.zeros_like(y_end), _zeros_like(field.coefficients), state.row)
-    every_step = jnp.where(start < end, jnp.int32(np.iinfo(np.int32).max), 0)
-    _, pulled, so_far, finish = lax.while_loop(
-        lambda now: now.steps_left > 0, replay, _Replay(every_step, at_end, found.parameters, begin)
+        y_bar += jnp.where(system.infinitely_steep(passed, end.t, end.y), _INFINITE, 0.0)
+    field = Field.of(active, passed, start.t, start.y)
+    at_end = Cotangents(
+        y=y_bar,
+        slope=jnp.zeros_like(y_bar),
+        coefficients=_zeros_like(field.coefficients),
+        parameters=gradient.parameters,
+        row=state.row,
+    )
+    replay = _replay_and_reverse(context, passed, field, start, end, state.dt_initial, at_end)
+    at_start = replay.cotangents
+
+    # The first step's first slope belongs to no earlier step: it is `f` at the checkpoint.
+    coefficients_bar, from_slope = field.pullback(start.t, start.y, at_start.slope)
+    from_coefficients = field.to_parameters(trees.add(at_start.coefficients, coefficients_bar))
+    parameters = trees.add(at_start.parameters, from_coefficients)
+    # Between two events at one time the rates never acted, and may not even be finite.
+    has_steps = start.t < end.t
+    parameters = trees.select(has_steps, parameters, gradient.parameters)
+    return _Backward(
+        segments_left=k,
+        y_bar=lax.select(has_steps, at_start.y + from_slope, state.y_bar),
+        row=at_start.row,
+        gradient=gradient._replace(parameters=parameters),
+        dt_initial=replay.progress.dt_initial,
+        failed=replay.progress.status != 0,
     )
 
-    # The first step's first slope belongs to no earlier step. An empty segment has none.
-    coefficients, y_bar = field.pullback(start, y_start, pulled.slope)
-    (parameters,) = to_parameters(jax.tree.map(lax.add, pulled.coefficients, coefficients))
-    summed = jax.tree.map(lax.add, so_far, parameters)
-    y_bar, parameters = select(start < end, (pulled.y + y_bar, summed), (state.y, found.parameters))
-    found = found._replace(parameters=parameters)
-    return _Backward(k, y_bar, pulled.row, found, finish.dt_initial, finish.status != 0)
+
+class _Replay(NamedTuple):
+    """Where the second pass stands, between two replays of one segment."""
+
+    steps_left: jax.Array  # the segment's first so many are still to be reversed
+    cotangents: Cotangents
+    progress: Progress  # how the last replay ended
 
 
-def _pull_crossings(
-    setting: _Setting, passed: Scalars, field: Field, step: TapedStep, after: _Pulled
-) -> _Pulled:
-    """The transpose of `Tangent.cross`, and of the slope that is taken afresh after it."""
-    system, (leaves, rebuild) = setting.system, setting.parameters()
-    if not system.equations.switching.has_jumps:
-        return after
-    (cotangents, parameters), ends = after, (step.start, step.end)
+def _replay_and_reverse(
+    context: _Context,
+    passed: Scalars,
+    field: Field,
+    start: Checkpoint,
+    end: Checkpoint,
+    dt_initial: jax.Array,
+    at_end: Cotangents,
+) -> _Replay:
+    """Reverse all of a segment's steps, a tape at a time."""
+    active = context.active
+    system = active.system
+    probed, y_probed = with_probe(active, passed, start, end)
+    # Every replay starts from this, so each takes the same steps.
+    begin = Progress(start.t, y_probed, dt_initial, steps=jnp.int32(0), status=jnp.int32(0))
 
-    def pull() -> _Pulled:
-        more, from_slope = field.pullback(step.end.t, step.end.y, cotangents.slope)
-        y_bar = cotangents.y + from_slope
+    def one_tape(replay: _Replay) -> _Replay:
+        """Tape the latest of the steps that are left, and reverse those."""
+        recorder = functools.partial(Tape.record, most_steps=replay.steps_left)
+        empty = Tape.empty(system.equations, end.y, system.position(passed, end.t, end.y).sides)
+        progress, tape = advance(probed, passed, context.limits, begin, end.t, recorder, empty)
+        earliest = tape.earliest
 
-        def add(total: Any, shift: saltation.Shift) -> Any:
-            pullback = jax.vjp(lambda leaves, y: shift(rebuild(leaves), y), leaves, step.end.y)[1]
-            return jax.tree.map(lax.add, total, pullback(y_bar))
+        def reverse_next(steps_done: jax.Array, cotangents: Cotangents) -> Cotangents:
+            step = tape.at(tape.step_count - 1 - steps_done)
+            cotangents = reverse_crossings(active, passed, field, step, cotangents)
+            return reverse_step(field, system.times, context.saved_bar, step, cotangents)
 
-        summed, y_bar = saltation.over_crossings(system, passed, ends, 1, add, (parameters, y_bar))
-        coefficients = jax.tree.map(lax.add, cotangents.coefficients, more)
-        return Cotangents(y_bar, jnp.zeros_like(y_bar), coefficients, cotangents.row), summed
+        steps_on_tape = tape.step_count - earliest
+        cotangents = lax.fori_loop(jnp.int32(0), steps_on_tape, reverse_next, replay.cotangents)
+        return _Replay(jnp.where(progress.status == 0, earliest, 0), cotangents, progress)
 
-    return lax.cond(system.may_have_crossed(*ends), pull, lambda: after)
+    steps_left = jnp.where(start.t < end.t, jnp.int32(_ALL_STEPS), 0)
+    first = _Replay(steps_left, at_end, begin)
+    return lax.while_loop(lambda replay: replay.steps_left > 0, one_tape, first)
 
 
-def _pull_event(
-    setting: _Setting, event: Event, y: jax.Array, y_bar: jax.Array, found: _Gradient
+def _reverse_event(
+    active: ActiveSystem, event: Event, y: jax.Array, y_bar: jax.Array, gradient: _Gradient
 ) -> _Gradient:
-    """The transpose of `Tangent.jump`. A dose only adds, so `y_bar` itself passes through."""
-    system, time_bar = setting.system, jnp.zeros(())
-    if events_move(jax.tree.map(lambda moving: moving or None, setting.moves)):
+    """Fill in the gradient in an event's time and amount, from the states `y` just before it.
+
+    It is the transpose of `SensitivitySystem.apply_event`.
+    """
+    system = active.system
+    time_bar = jnp.zeros(())
+    if active.moves_events:
         t = jnp.where(event.happens, system.event_time(event.number), 0.0)
         field = jax.jit(lambda *point: system.field(*point))  # noqa: PLW0108 - traces it once
-        change = field(event.before, t, y) - field(event.after, t, system.jump(event, y))
-        time_bar = jnp.where(event.happens, jnp.sum(y_bar * change), 0.0)
-    switches = [
-        jnp.where(event.number == position, time_bar, earlier)
-        for position, earlier in enumerate(found.switch_times)
+        slope_before = field(event.before, t, y)
+        slope_after = field(event.after, t, system.apply_event(event, y))
+        time_bar = jnp.where(event.happens, jnp.sum(y_bar * (slope_before - slope_after)), 0.0)
+    switch_times = [
+        jnp.where(event.number == position, time_bar, so_far)
+        for position, so_far in enumerate(gradient.switch_times)
     ]
-    if system.doses is None or found.dose_times is None or found.dose_amounts is None:
-        return found._replace(switch_times=switches)
+    if system.doses is None or gradient.dose_times is None or gradient.dose_amounts is None:
+        return gradient._replace(switch_times=switch_times)
 
-    row = event.number - len(switches)
-    amount_bar = jnp.sum(jnp.where(system.doses.states.at(row) == np.arange(y.shape[1]), y_bar, 0))
+    row = event.number - len(switch_times)
+    is_dose = event.happens & (row >= 0)
+    is_dosed = system.doses.states.at(row) == np.arange(y.shape[1])
+    amount_bar = jnp.sum(jnp.where(is_dosed, y_bar, 0))
 
-    def noted(table: Table, value: jax.Array) -> Table:
-        return table.with_row(row, jnp.where(event.happens & (row >= 0), value, table.at(row)))
+    def with_entry(table: Table, value: jax.Array) -> Table:
+        return table.with_row(row, jnp.where(is_dose, value, table.at(row)))
 
-    doses = noted(found.dose_times, time_bar), noted(found.dose_amounts, amount_bar)
-    return _Gradient(found.parameters, switches, *doses)
+    return gradient._replace(
+        switch_times=switch_times,
+        dose_times=with_entry(gradient.dose_times, time_bar),
+        dose_amounts=with_entry(gradient.dose_amounts, amount_bar),
+    )

@@ -2,22 +2,26 @@
 
 In a batch, a gradient that gives a failed run no weight must stay finite, even in parameters that
 the runs share. Plain arithmetic cannot do that, since zero times NaN is NaN.
+
+So the ordinary derivative of a failed run is cut off, and an *alarm* is added in its place. That is
+a linear map with a transpose of our own. It is zero for a run that succeeded. For one that failed,
+it is NaN forwards, and backwards it is NaN only if some cotangent is not zero.
 """
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
+from jaxtyping import PyTree
 
 from bonejax.numerics.kernel.linear_map import Arrays, linear_map
-from bonejax.numerics.trees import select, split_tangents
+from bonejax.numerics.trees import Tree, select, split_tangents
 
 
-def stop_gradient_if_failed(failed: jax.Array, tree: Any) -> Any:
+def stop_gradient_if_failed(failed: jax.Array, tree: Tree) -> Tree:
     """The same values, but a failed run sends no derivative back through them."""
     return select(failed, lax.stop_gradient(tree), tree)
 
@@ -32,37 +36,46 @@ def is_used(cotangents: Arrays) -> jax.Array:
     return functools.reduce(jnp.logical_or, (jnp.any(each != 0) for each in cotangents))
 
 
-def alarms(failed: jax.Array, changes: Arrays, like: Arrays) -> Arrays:
-    """Zeros shaped as `like`, or NaN after a failure, as a linear function of some changes."""
+def alarms(failed: jax.Array, tangents: Arrays, like: Arrays) -> Arrays:
+    """Zeros shaped as `like`, or NaN after a failure, as a linear function of some tangents."""
     result_shapes = [jnp.shape(array) for array in like]
-    change_shapes = [jnp.shape(change) for change in changes]
+    tangent_shapes = [jnp.shape(tangent) for tangent in tangents]
 
-    def forward(fixed: Arrays, _: Arrays) -> Arrays:
-        return [jnp.full(shape, jnp.where(fixed[0], jnp.nan, 0.0)) for shape in result_shapes]
+    # A linear map may not close over a traced value, so `failed` comes back as an argument.
+    def forward(fixed: Arrays, _tangents: Arrays) -> Arrays:
+        (failed,) = fixed
+        return [jnp.full(shape, jnp.where(failed, jnp.nan, 0.0)) for shape in result_shapes]
 
     def backward(fixed: Arrays, cotangents: Arrays) -> Arrays:
-        alarm = nan_if_used(fixed[0], is_used(cotangents))
-        return [jnp.full(shape, alarm) for shape in change_shapes]
+        (failed,) = fixed
+        alarm = nan_if_used(failed, is_used(cotangents))
+        return [jnp.full(shape, alarm) for shape in tangent_shapes]
 
-    return linear_map(forward, backward, [failed], changes, like)
+    return linear_map(forward, backward, [failed], tangents, like)
 
 
 @jax.custom_jvp
-def with_alarms(failed: jax.Array, values: Arrays, sources: Any) -> Arrays:
+def with_alarms(failed: jax.Array, values: Arrays, sources: PyTree) -> Arrays:
     """The same values. After a failure, their derivative in each of `sources` is NaN."""
     return list(values)
 
 
 @functools.partial(with_alarms.defjvp, symbolic_zeros=True)
-def _with_alarms_jvp(primals: Any, tangents: Any) -> tuple[Arrays, Arrays]:
+def _with_alarms_jvp(
+    primals: tuple[jax.Array, Arrays, PyTree], tangents: PyTree
+) -> tuple[Arrays, Arrays]:
     failed, values, _ = primals
-    changes, source_changes = list(tangents[1]), split_tangents(tangents[2])[1]
-    if source_changes:
-        pairs = zip(changes, alarms(failed, source_changes, values), strict=True)
-        changes = [alarm if isinstance(x, SymbolicZero) else x + alarm for x, alarm in pairs]
-    return with_alarms(*primals), changes
+    _, value_tangents, source_tangents = tangents
+    _, active_tangents = split_tangents(source_tangents)
+    if active_tangents:
+        pairs = zip(value_tangents, alarms(failed, active_tangents, values), strict=True)
+        value_tangents = [
+            alarm if isinstance(tangent, SymbolicZero) else tangent + alarm
+            for tangent, alarm in pairs
+        ]
+    return with_alarms(*primals), list(value_tangents)
 
 
-def nan_if_failed(failed: jax.Array, values: Sequence[jax.Array], sources: Any) -> Arrays:
+def nan_if_failed(failed: jax.Array, values: Sequence[jax.Array], sources: PyTree) -> Arrays:
     """NaN after a failure, and so is the derivative in each of `sources`."""
     return with_alarms(failed, [jnp.where(failed, jnp.nan, value) for value in values], sources)

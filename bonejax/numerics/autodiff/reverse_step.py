@@ -1,30 +1,186 @@
-"""The transpose of one Kvaerno step, and the tape that keeps steps until they are transposed.
+"""The reverse of one Kvaerno step, and the tape that keeps steps until they are reversed.
 
-A name that ends in `_bar` is the cotangent of what it names.
+`adjoint` has the account of the method, with the equations of `reverse_step`.
 """
 
 import functools
+import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from bonejax.numerics import trees
+from bonejax.numerics.autodiff import saltation
+from bonejax.numerics.autodiff.activity import ActiveSystem
 from bonejax.numerics.integrator import kvaerno
+from bonejax.numerics.integrator.inspection import Vigilance
 from bonejax.numerics.integrator.kvaerno import STAGES
 from bonejax.numerics.integrator.matrices import iteration_matrix
 from bonejax.numerics.integrator.stepping import Attempt
-from bonejax.numerics.integrator.system import Point, Scalars
+from bonejax.numerics.integrator.system import (
+    Equations,
+    Point,
+    Scalars,
+    StepEnds,
+    as_block,
+    values_of,
+)
 from bonejax.numerics.kernel.primitive import Table
+from bonejax.numerics.kernel.program import Program
 
-# The steps that a tape holds. A longer segment is solved once more for each further tape's worth.
+# The steps that a tape holds. A longer tape takes more memory, and a shorter one more replays.
 TAPE_LENGTH = 256
-# A series or a cycle makes one segment of very many steps. Its tape holds this many for one state.
-_LONG_TAPE = 2**15
-# For each slope, its weight in each implicit stage, leaving out the diagonal.
-_USES = np.vstack([kvaerno.LOWER.T, np.zeros(STAGES)])
+# A series or a cycle makes one segment of very many steps. Its tape holds this many for one state,
+# and fewer for more, so that the memory stays about the same.
+_LONG_TAPE_LENGTH = 2**15
+# In that reckoning, this many thresholds take the room of one state.
+_SIDES_PER_STATE = 4
+# For each of the seven slopes, its weight in each implicit stage, leaving out the diagonal.
+_WEIGHTS_BY_SLOPE = np.vstack([kvaerno.LOWER.T, np.zeros(STAGES)])
+
+
+# The tape
+
+
+class TapedStep(NamedTuple):
+    """All that the reverse needs of a step."""
+
+    start_time: jax.Array
+    end_time: jax.Array
+    stages: jax.Array  # the values at each implicit stage
+    ends: StepEnds | None  # only if the rates can jump
+
+
+class Tape(NamedTuple):
+    """The latest accepted steps, in a ring buffer.
+
+    Every attempt is written to the row after the last step kept, and accepting it only moves the
+    count on. That needs no branch, and one spare row.
+
+    Attributes:
+        spans: The times at which each step starts and ends.
+        stages: The values at its implicit stages. The last of them is its end.
+        starts: The values at its start, if the rates can jump.
+        sides: The thresholds' sides at both ends, if the rates can jump and there are any.
+        step_count: How many steps have been kept, with those that have since been written over.
+    """
+
+    spans: Table
+    stages: Table
+    starts: Table | None
+    sides: Table | None
+    step_count: jax.Array
+
+    @classmethod
+    def empty(cls, equations: Equations, y: jax.Array, sides: jax.Array) -> "Tape":
+        """A tape for states and sides like these."""
+        length = TAPE_LENGTH
+        if equations.vigilance is Vigilance.DAILY:
+            length = max(length, _LONG_TAPE_LENGTH // (y.size + sides.size // _SIDES_PER_STATE))
+        spans = Table(lax.empty((length + 1, 2), y.dtype))
+        has_jumps = equations.switching.has_jumps
+        return cls(
+            spans=spans,
+            stages=spans.empty_like(jnp.zeros((STAGES, y.shape[1]))),
+            starts=spans.empty_like(y) if has_jumps else None,
+            sides=spans.empty_like(jnp.stack([sides, sides])) if has_jumps and sides.size else None,
+            step_count=jnp.int32(0),
+        )
+
+    @property
+    def earliest(self) -> jax.Array:
+        """The position of the earliest step that it still holds."""
+        return jnp.maximum(self.step_count - (self.spans.length - 1), 0)
+
+    def record(self, attempt: Attempt, most_steps: jax.Array) -> "Tape":
+        """Keep an accepted step, if it is among the segment's first `most_steps`."""
+        row = self._row(self.step_count)
+        start, end = attempt.ends
+        return Tape(
+            spans=self.spans.with_row(row, jnp.stack([start.t, end.t])),
+            stages=self.stages.with_row(row, attempt.step.stages),
+            starts=self.starts and self.starts.with_row(row, start.y),
+            sides=self.sides and self.sides.with_row(row, jnp.stack([start.sides, end.sides])),
+            step_count=self.step_count + (attempt.accepted & (self.step_count < most_steps)),
+        )
+
+    def at(self, position: jax.Array) -> TapedStep:
+        """A step, counted from the first of the segment. It must be among the latest."""
+        row = self._row(position)
+        start_time, end_time = jnp.unstack(self.spans.at(row))
+        stages = self.stages.at(row)
+        if self.starts is None:
+            return TapedStep(start_time, end_time, stages, ends=None)
+        both_sides = jnp.zeros((2, 0)) if self.sides is None else self.sides.at(row)
+        start_sides, end_sides = jnp.unstack(both_sides)
+        start = Point(start_time, self.starts.at(row), start_sides)
+        end = Point(end_time, stages[-1:], end_sides)
+        return TapedStep(start_time, end_time, stages, StepEnds(start, end))
+
+    def _row(self, position: jax.Array) -> jax.Array:
+        return lax.rem(position, jnp.int32(self.spans.length))
+
+
+# The rates within a segment
+
+
+class Field(NamedTuple):
+    """The rates within one segment, as a function of *coefficients*.
+
+    Those are whatever the rates compute from the active parameters alone. Cotangents are summed for
+    the coefficients at every stage, and pulled back to the parameters only once a segment.
+
+    Attributes:
+        rates: From the coefficients, a time and the values, their rates.
+        pullback: From a time, the states and a cotangent of their slope, the cotangents of the
+            coefficients and of the states.
+        to_parameters: From the cotangents of the coefficients, those of the active parameters.
+    """
+
+    rates: Callable[[list[jax.Array], jax.Array, Scalars], Scalars]
+    coefficients: list[jax.Array]
+    pullback: Callable[[jax.Array, jax.Array, jax.Array], tuple[list[jax.Array], jax.Array]]
+    to_parameters: Callable[[list[jax.Array]], list[jax.Array]]
+
+    @classmethod
+    def of(cls, active: ActiveSystem, passed: Scalars, t: jax.Array, y: jax.Array) -> "Field":
+        """The field once the flagged switches have passed. Only the types of `t` and `y` count."""
+
+        def hoist(parameters: list[jax.Array]) -> tuple[list[jax.Array], jax.tree_util.Partial]:
+            system = active.with_parameters(parameters)
+            program = Program(functools.partial(system.rates, passed), t, values_of(y)).hoisted()
+            constants = program.traced_constants()
+            # The rates need not have a derivative in the others, such as the shapes of `betainc`.
+            is_active = trees.are_active(list(constants.values()))
+            coefficients = dict(itertools.compress(constants.items(), is_active))
+            fixed = {key: value for key, value in constants.items() if key not in coefficients}
+            rates = program.with_inputs([*fixed, *coefficients, *program.inputs])
+            return list(coefficients.values()), jax.tree_util.Partial(rates, list(fixed.values()))
+
+        coefficients, hoist_pullback, rates = jax.vjp(hoist, active.parameters, has_aux=True)
+
+        @jax.jit  # to trace it once
+        def pullback(
+            t: jax.Array, y: jax.Array, slope_bar: jax.Array
+        ) -> tuple[list[jax.Array], jax.Array]:
+            def slope(coefficients: list[jax.Array], y: jax.Array) -> jax.Array:
+                return as_block(rates(coefficients, t, values_of(y)))
+
+            _, slope_pullback = jax.vjp(slope, coefficients, y)
+            return slope_pullback(slope_bar)
+
+        def to_parameters(coefficients_bar: list[jax.Array]) -> list[jax.Array]:
+            (parameters_bar,) = hoist_pullback(coefficients_bar)
+            return parameters_bar
+
+        return cls(rates, coefficients, pullback, to_parameters)
+
+
+# The reverse of a step
 
 
 class Cotangents(NamedTuple):
@@ -32,85 +188,30 @@ class Cotangents(NamedTuple):
 
     y: jax.Array
     slope: jax.Array  # a step's last slope is the first of the next
-    coefficients: list[jax.Array]
+    coefficients: list[jax.Array]  # summed over the segment so far
+    parameters: list[jax.Array]  # the gradient so far, apart from the coefficients' share
     row: jax.Array  # the latest saved time that is not yet passed
 
 
-class Field(NamedTuple):
-    """The rates within one segment, with all that is constant there gathered as coefficients.
+class _StagesBar(NamedTuple):
+    """The cotangents after the later stages have been reversed."""
 
-    Cotangents are summed for those, and pulled back to the parameters only once a segment.
-
-    Attributes:
-        pullback: From a time, the states and a cotangent of their slope, the cotangents of the
-            coefficients and of the states.
-    """
-
-    rates: Callable[[list[jax.Array], jax.Array, Scalars], Scalars]
+    stages: Table  # of each stage's explicit part; zero where it is still to come
     coefficients: list[jax.Array]
-    pullback: Callable[[jax.Array, jax.Array, jax.Array], tuple[list[jax.Array], jax.Array]]
 
 
-class TapedStep(NamedTuple):
-    """All that the transpose needs of a step."""
+class _Stage(NamedTuple):
+    """What the reverse of one implicit stage is given. `lax.scan` takes them stacked."""
 
-    start: Point
-    end: Point
-    stages: jax.Array
-
-
-class Tape(NamedTuple):
-    """The latest accepted steps, in a ring. Its one spare row takes each attempt until then."""
-
-    spans: Table
-    stages: Table
-    starts: Table  # the values, which like the sides are read only if the rates can jump
-    sides: Table | None
-    kept: jax.Array
-
-    @classmethod
-    def of(cls, y: jax.Array, sides: jax.Array, is_long: bool) -> "Tape":
-        """An empty tape, for states and sides like these."""
-        length = max(TAPE_LENGTH, is_long * _LONG_TAPE // (y.size + sides.size // 4))
-        spans = Table(lax.empty((length + 1, 2), y.dtype))
-        stages = spans.empty_like(jnp.zeros((STAGES, y.shape[1])))
-        both_sides = spans.empty_like(jnp.stack([sides, sides])) if sides.size else None
-        return cls(spans, stages, spans.empty_like(y), both_sides, jnp.int32(0))
-
-    @property
-    def first(self) -> jax.Array:
-        """The position of the earliest step that it still holds."""
-        return jnp.maximum(self.kept - (self.spans.length - 1), 0)
-
-    def record(self, attempt: Attempt, wanted: jax.Array) -> "Tape":
-        """Keep an accepted step, if it is among the first `wanted`."""
-        row = lax.rem(self.kept, jnp.int32(self.spans.length))
-        start, end = attempt.start, attempt.end
-        return Tape(
-            self.spans.with_row(row, jnp.stack([start.t, end.t])),
-            self.stages.with_row(row, attempt.step.stages),
-            self.starts.with_row(row, start.y),
-            self.sides and self.sides.with_row(row, jnp.stack([start.sides, end.sides])),
-            self.kept + (attempt.accepted & (self.kept < wanted)),
-        )
-
-    def at(self, position: jax.Array) -> TapedStep:
-        """A step, counted from the first of the segment. It must be among the latest."""
-        row = lax.rem(position, jnp.int32(self.spans.length))
-        start, end = jnp.unstack(self.spans.at(row))
-        start_sides, end_sides = jnp.unstack(
-            self.sides.at(row) if self.sides else jnp.zeros((2, 0))
-        )
-        stages = self.stages.at(row)
-        return TapedStep(
-            Point(start, self.starts.at(row), start_sides),
-            Point(end, stages[-1:], end_sides),
-            stages,
-        )
+    position: jax.Array
+    node: jax.Array
+    later_weights: jax.Array  # of its slope, in each stage
+    slope_bar: jax.Array  # apart from what those stages add
+    y: jax.Array
 
 
-def pull_step(
-    field: Field, times: Table, saved_cotangents: Table, step: TapedStep, after: Cotangents
+def reverse_step(
+    field: Field, times: Table, saved_bar: Table, step: TapedStep, after: Cotangents
 ) -> Cotangents:
     """Pull cotangents from the end of a step to its start, with those of the times that it saved.
 
@@ -118,53 +219,112 @@ def pull_step(
     function theorem, a cotangent of `k` becomes one of `f` when solved with `(I - GAMMA h J)^T`.
     So the iterations that found `k` are never differentiated.
     """
-    h = step.end.t - step.start.t
-    row, (y_bar, end_bar, interpolant_bar) = _pull_saves(times, saved_cotangents, step, after)
+    h = step.end_time - step.start_time
+    row, interpolant_bar = _reverse_saves(times, saved_bar, step, after)
+    # Each slope is in the interpolant and in the result, and the last also starts the next step.
     slopes_bar = h * (
-        kvaerno.weighted(kvaerno.INTERPOLANT.T, interpolant_bar)
-        + kvaerno.SOLUTION[:, None, None] * end_bar
+        kvaerno.weighted_sum(kvaerno.INTERPOLANT.T, interpolant_bar.coefficients)
+        + kvaerno.SOLUTION[:, None, None] * interpolant_bar.end
     )
-    slopes_bar += (np.arange(STAGES + 1) == STAGES)[:, None, None] * after.slope
+    is_last = np.arange(STAGES + 1) == STAGES
+    slopes_bar += is_last[:, None, None] * after.slope
 
-    def stage(carry: tuple[Table, Any], inputs: tuple[Any, ...]) -> tuple[Any, None]:
-        stages_bar, coefficients_bar = carry
-        position, node, uses, slope_bar, y = inputs
-        t, rates = step.start.t + node * h, functools.partial(field.rates, field.coefficients)
-        slope_bar += h * kvaerno.weighted(uses, stages_bar.rows)
-        matrix = iteration_matrix(
-            functools.partial(rates, t), jnp.unstack(y), kvaerno.GAMMA * h, transposed=True
-        )
-        more, stage_bar = field.pullback(t, y[None], matrix.solve(slope_bar))
-        summed = jax.tree.map(lax.add, coefficients_bar, more)
-        return (stages_bar.with_row(position, stage_bar), summed), None
+    def reverse_stage(later: _StagesBar, stage: _Stage) -> tuple[_StagesBar, None]:
+        t = step.start_time + stage.node * h
+        from_later = h * kvaerno.weighted_sum(stage.later_weights, later.stages.rows)
+        slope_bar = stage.slope_bar + from_later
+        # Nothing iterates here, so each stage needs its own Jacobian.
+        rates = functools.partial(field.rates, field.coefficients, t)
+        matrix = iteration_matrix(rates, jnp.unstack(stage.y), kvaerno.GAMMA * h, transposed=True)
+        coefficients_bar, stage_bar = field.pullback(t, stage.y[None], matrix.solve(slope_bar))
+        summed = trees.add(later.coefficients, coefficients_bar)
+        return _StagesBar(later.stages.with_row(stage.position, stage_bar), summed), None
 
-    unreached = Table(jnp.zeros((STAGES, *y_bar.shape))), after.coefficients
-    inputs = np.arange(STAGES), kvaerno.NODES, _USES[1:], slopes_bar[1:], step.stages
-    (stages_bar, coefficients_bar), _ = lax.scan(stage, unreached, inputs, reverse=True)
-    return Cotangents(
-        y=y_bar + end_bar + jnp.sum(stages_bar.rows, axis=0),
-        slope=slopes_bar[0] + h * kvaerno.weighted(_USES[0], stages_bar.rows),
-        coefficients=coefficients_bar,
+    none_reversed = _StagesBar(Table(jnp.zeros((STAGES, *after.y.shape))), after.coefficients)
+    stages = _Stage._make(
+        [np.arange(STAGES), kvaerno.NODES, _WEIGHTS_BY_SLOPE[1:], slopes_bar[1:], step.stages]
+    )
+    found, _ = lax.scan(reverse_stage, none_reversed, stages, reverse=True)
+    stages_bar = found.stages.rows
+    return after._replace(
+        y=interpolant_bar.start + interpolant_bar.end + jnp.sum(stages_bar, axis=0),
+        slope=slopes_bar[0] + h * kvaerno.weighted_sum(_WEIGHTS_BY_SLOPE[0], stages_bar),
+        coefficients=found.coefficients,
         row=row,
     )
 
 
-def _pull_saves(
-    times: Table, saved_cotangents: Table, step: TapedStep, after: Cotangents
-) -> tuple[jax.Array, tuple[jax.Array, ...]]:
-    """Pass the saved times within a step, and give the cotangents of `interpolate`'s arguments."""
-    per_time = 1 / (step.end.t - step.start.t)
+class _InterpolantBar(NamedTuple):
+    """The cotangents of the arguments of `kvaerno.interpolate`."""
 
-    def is_within(state: tuple[jax.Array, Any]) -> jax.Array:
-        row, _ = state
-        return (row >= 0) & (times.at(row) > step.start.t)
+    start: jax.Array
+    end: jax.Array
+    coefficients: jax.Array
 
-    def pull(state: tuple[jax.Array, Any]) -> tuple[jax.Array, Any]:
-        row, totals = state
-        fraction = (times.at(row) - step.start.t) * per_time
+
+class _SavesBar(NamedTuple):
+    row: jax.Array  # the latest saved time that is not yet passed
+    interpolant: _InterpolantBar
+
+
+def _reverse_saves(times: Table, saved_bar: Table, step: TapedStep, after: Cotangents) -> _SavesBar:
+    """Go back over the saved times within a step. The cotangent of its end starts as `after.y`."""
+    per_time = 1 / (step.end_time - step.start_time)
+
+    def is_within(saves: _SavesBar) -> jax.Array:
+        return (saves.row >= 0) & (times.at(saves.row) > step.start_time)
+
+    def reverse_save(saves: _SavesBar) -> _SavesBar:
+        fraction = (times.at(saves.row) - step.start_time) * per_time
         interpolate = functools.partial(kvaerno.interpolate, s=fraction)
-        more = jax.linear_transpose(interpolate, *totals)(saved_cotangents.at(row))
-        return row - 1, jax.tree.map(lax.add, totals, more)
+        transpose = jax.linear_transpose(interpolate, *saves.interpolant)
+        from_save = _InterpolantBar(*transpose(saved_bar.at(saves.row)))
+        return _SavesBar(saves.row - 1, trees.add(saves.interpolant, from_save))
 
-    nothing = jnp.zeros_like(after.y), after.y, jnp.zeros((3, *after.y.shape))
-    return lax.while_loop(is_within, pull, (after.row, nothing))
+    without_saves = _InterpolantBar(
+        start=jnp.zeros_like(after.y), end=after.y, coefficients=jnp.zeros((3, *after.y.shape))
+    )
+    return lax.while_loop(is_within, reverse_save, _SavesBar(after.row, without_saves))
+
+
+def reverse_crossings(
+    active: ActiveSystem, passed: Scalars, field: Field, step: TapedStep, after: Cotangents
+) -> Cotangents:
+    """Pull cotangents back across the jumps in the rates that a step crossed.
+
+    Forwards, those are applied at the step's end, and the slope is then taken afresh. So this
+    comes before `reverse_step`, and undoes the slope first.
+    """
+    ends = step.ends
+    if ends is None:
+        return after
+    t, y, _ = ends.end
+
+    def reverse() -> Cotangents:
+        coefficients_bar, from_slope = field.pullback(t, y, after.slope)
+        y_bar = after.y + from_slope
+
+        def add_shift(total: _ShiftBar, shift: saltation.Shift) -> _ShiftBar:
+            def shifted(parameters: list[jax.Array], y: jax.Array) -> jax.Array:
+                return shift(active.with_parameters(parameters), y)
+
+            _, pullback = jax.vjp(shifted, active.parameters, y)
+            return trees.add(total, _ShiftBar(*pullback(y_bar)))
+
+        unshifted = _ShiftBar(after.parameters, y_bar)
+        total = saltation.fold_crossings(active.system, passed, ends, 1, add_shift, unshifted)
+        return after._replace(
+            y=total.y,
+            slope=jnp.zeros_like(y_bar),
+            coefficients=trees.add(after.coefficients, coefficients_bar),
+            parameters=total.parameters,
+        )
+
+    return lax.cond(active.system.may_have_crossed(ends), reverse, lambda: after)
+
+
+class _ShiftBar(NamedTuple):
+    """The cotangents of what a `saltation.Shift` reads."""
+
+    parameters: list[jax.Array]
+    y: jax.Array

@@ -1,17 +1,26 @@
 """One step of Kvaerno's method of order five, and an interpolant for it.
 
-The method is an ESDIRK: a Runge-Kutta method whose first stage is explicit and whose other six are
-implicit, each with the same diagonal coefficient. It is L-stable, and its last stage is the step's
-result (Kværnø, BIT Numerical Mathematics 44:489, 2004). Stage `i` solves
+The method is an ESDIRK, a singly diagonally implicit Runge-Kutta method with an explicit first
+stage (Kværnø, BIT Numerical Mathematics 44:489, 2004). For `y' = f(t, y)` and a step of size `h`,
+it finds seven slopes. The first is `k[0] = f(t, y)`, and each of the other six solves
 
-    k[i] = f(t + c[i] h, y + h sum(A[i, j] k[j] for j < i) + GAMMA h k[i])
+    k[i] = f(t + c[i] h, Y[i]),  where  Y[i] = y + h sum(A[i, j] k[j] for j < i) + GAMMA h k[i].
 
-by two chord iterations: Newton's method with one matrix `I - GAMMA h J` for the whole step.
+- The last stage's value `Y[6]` is the step's result, so its slope is the first of the next step.
+- The stage before it is a result of order four. The difference of the two estimates the error.
+- The method is L-stable: a mode that decays much faster than the step is damped to nothing, so
+  stiffness does not limit the step.
+- All six stages have the same `GAMMA`, so one factorisation of `I - GAMMA h J` serves them all,
+  where `J` is the Jacobian of `f`. Newton's method with a fixed matrix is the chord iteration.
+
+Each stage takes exactly two chord iterations, so a step has no branch, and the runs of a batch stay
+together. There is no test of convergence. Instead the last correction counts as error, so a step
+that has not converged is rejected and shortened like any other.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +37,7 @@ STAGES = 6  # the implicit ones
 
 
 def _square(rows: list[list[float]]) -> np.ndarray:
+    """A lower triangle, filled out with zeros."""
     return np.array([row + [0.0] * (STAGES - len(row)) for row in rows])
 
 
@@ -45,6 +55,7 @@ LOWER = _square(
         ],
     ]
 )
+# Each implicit stage's time, as a fraction of the step: c. One of them is beyond the end.
 NODES = np.append(LOWER[:-2].sum(axis=1) + GAMMA, [1.0, 1.0])
 # The weights of all seven slopes in the step, and in the embedded method of order four.
 SOLUTION = np.append(LOWER[-1], GAMMA)
@@ -66,11 +77,15 @@ _PREDICTORS = _square(
 # The first slope counts this many times more in a step than in its error estimate. So the
 # estimate understates by as much the error from a kink that comes before the first stage.
 KINK_UNDERESTIMATE = float(abs(SOLUTION[0] / _ERROR[0]))
+_CHORD_ITERATIONS = 2
 # The share of its last correction that a chord iteration is taken to leave as error.
 _CONTRACTION = 0.1
+# A factor on an error estimate that puts it beyond any tolerance.
 _FORCE_REJECTION = 1e12
 # Up to this many states, the stages are worth writing out. A kernel judges that for itself.
 _MOST_UNROLLED = 4
+# A weight of the interpolant that is below this is a zero, apart from rounding.
+_ROUNDING = 1e-12
 
 
 def _interpolant() -> np.ndarray:
@@ -83,14 +98,25 @@ def _interpolant() -> np.ndarray:
     a = np.diag([0.0, *[GAMMA] * STAGES])
     a[1:, :-1] += LOWER
     c = a.sum(axis=1)
-    quartic = np.append(0, np.linalg.solve(a[1:, 1:], c[1:] ** 4))
-    conditions = np.array([c**0, c, c**2, c**3, a @ c**2, np.eye(STAGES + 1)[5], quartic])
-    # Each condition asks for a multiple of one power of the step's fraction s.
-    powers = [(1, 1), (2, 1 / 2), (3, 1 / 3), (4, 1 / 4), (4, 1 / 12), (1, 0), (4, 1)]
-    # s^n = s - s (1 - s) (1 + s + ... + s^(n-2))
-    wanted = np.array([[-size * (j < n - 1) for j in range(3)] for n, size in powers])
-    weights = np.linalg.solve(conditions, wanted).T
-    return np.where(np.abs(weights) < 1e-12, 0, weights)
+    stiff_quartic = np.append(0, np.linalg.solve(a[1:, 1:], c[1:] ** 4))
+    sixth_slope = np.eye(STAGES + 1)[5]
+    # Each condition is `vector @ b(s) = size * s^power`, where `b(s)` weighs the slopes at the
+    # fraction `s` of the step.
+    vectors, powers, sizes = zip(
+        (c**0, 1, 1),
+        (c, 2, 1 / 2),
+        (c**2, 3, 1 / 3),
+        (c**3, 4, 1 / 4),
+        (a @ c**2, 4, 1 / 12),
+        (sixth_slope, 1, 0),
+        (stiff_quartic, 4, 1),
+        strict=True,
+    )
+    # In the form of `interpolate`, s^n = s - s (1 - s) (1 + s + ... + s^(n-2)).
+    has_term = np.arange(3) < np.array(powers)[:, None] - 1
+    wanted = -np.array(sizes)[:, None] * has_term
+    weights = np.linalg.solve(np.array(vectors), wanted).T
+    return np.where(np.abs(weights) < _ROUNDING, 0, weights)
 
 
 INTERPOLANT = _interpolant()
@@ -102,7 +128,7 @@ class Step(NamedTuple):
     y: jax.Array  # at the end
     slope: jax.Array  # at the end
     error: jax.Array  # in size; large too if an iteration has not converged
-    interpolant_coefficients: jax.Array  # three
+    interpolant_coefficients: jax.Array  # three, for `interpolate`
     stages: jax.Array  # the values at each implicit stage, without any derivatives
 
 
@@ -110,9 +136,25 @@ class _Stages(NamedTuple):
     """What is known after some of the stages."""
 
     earlier_slopes: Table  # zero where they are still to come
-    slope: jax.Array
-    y: jax.Array
+    slope: jax.Array  # of the latest
+    y: jax.Array  # at the latest
     newton_residual: jax.Array  # the largest last correction of any stage
+
+
+class _TableauRow(NamedTuple):
+    """The coefficients of one implicit stage. `lax.scan` takes them stacked."""
+
+    position: jax.Array
+    node: jax.Array
+    weights: jax.Array
+    predictor: jax.Array
+
+
+class _Iterate(NamedTuple):
+    """A stage's slope during the chord iteration, and the correction that gave it."""
+
+    slope: jax.Array
+    correction: jax.Array
 
 
 def step(
@@ -134,44 +176,49 @@ def step(
     middle = values_of(y + to_middle * slope)
     matrix = iteration_matrix(lambda y: rates(t + to_middle, y), middle, diagonal)
 
-    def stage(known: _Stages, coefficients: tuple[Any, ...]) -> tuple[_Stages, jax.Array]:
-        position, node, weights, predictor = coefficients
-        slopes = known.earlier_slopes.with_row(position, known.slope)
-        explicit_part = y + h * weighted(weights, slopes.rows)
+    def stage(known: _Stages, row: _TableauRow) -> tuple[_Stages, jax.Array]:
+        slopes = known.earlier_slopes.with_row(row.position, known.slope)
+        explicit_part = y + h * weighted_sum(row.weights, slopes.rows)
 
-        def chord(iterate: tuple[jax.Array, jax.Array], _: None) -> tuple[tuple, None]:
-            k, _correction = iterate
-            correction = matrix.solve(field(t + node * h, explicit_part + diagonal * k) - k)
-            return (k + correction, correction), None
+        def chord(iterate: _Iterate, _: None) -> tuple[_Iterate, None]:
+            k = iterate.slope
+            correction = matrix.solve(field(t + row.node * h, explicit_part + diagonal * k) - k)
+            return _Iterate(k + correction, correction), None
 
-        guess = weighted(predictor, slopes.rows)
-        (k, correction), _ = lax.scan(chord, (guess, guess), length=2)
-        state = explicit_part + diagonal * k
-        residual = lax.max(known.newton_residual, lax.abs(correction))
-        return _Stages(slopes, k, state, residual), lax.index_in_dim(state, 0, keepdims=False)
+        guess = weighted_sum(row.predictor, slopes.rows)
+        # The first correction is never read, so any array of the right shape will do.
+        found, _ = lax.scan(chord, _Iterate(guess, guess), length=_CHORD_ITERATIONS)
+        stage_y = explicit_part + diagonal * found.slope
+        residual = lax.max(known.newton_residual, lax.abs(found.correction))
+        values = lax.index_in_dim(stage_y, 0, keepdims=False)
+        return _Stages(slopes, found.slope, stage_y, residual), values
 
     before = _Stages(Table(jnp.zeros((STAGES, *y.shape))), slope, y, jnp.zeros(y.shape))
-    rows = np.arange(STAGES), NODES, LOWER, _PREDICTORS
-    after, stages = lax.scan(stage, before, rows, unroll=y.size <= _MOST_UNROLLED)
+    tableau = _TableauRow._make([np.arange(STAGES), NODES, LOWER, _PREDICTORS])
+    after, stages = lax.scan(stage, before, tableau, unroll=y.size <= _MOST_UNROLLED)
 
     def across_step(weights: np.ndarray) -> jax.Array:
-        earlier = weighted(weights[..., :-1], after.earlier_slopes.rows)
+        """`h` times a weighted sum of all seven slopes."""
+        earlier = weighted_sum(weights[..., :-1], after.earlier_slopes.rows)
         return h * (earlier + weights[..., -1, None, None] * after.slope)
 
     # The estimate is filtered through the matrix, or a fast mode that has long decayed would still
     # limit the step (Shampine; see Hairer and Wanner 1996, IV.8).
-    truncation = lax.abs(matrix.solve(across_step(_ERROR)))
-    iteration = _CONTRACTION * diagonal * after.newton_residual
+    truncation_error = lax.abs(matrix.solve(across_step(_ERROR)))
+    iteration_error = _CONTRACTION * diagonal * after.newton_residual
     # det(I - GAMMA h J) turns negative once a real eigenvalue exceeds 1 / (GAMMA h). The method
     # then damps a mode that should grow, and its error estimate looks small. Inflate it, so that
     # the step is rejected.
     instability_penalty = jnp.where(matrix.is_negative, _FORCE_REJECTION, 1.0)
-    error = instability_penalty * lax.max(truncation, iteration)
+    error = instability_penalty * lax.max(truncation_error, iteration_error)
     return Step(after.y, after.slope, error, across_step(INTERPOLANT), stages)
 
 
-def weighted(weights: jax.Array | np.ndarray, rows: jax.Array) -> jax.Array:
-    """The sum of some rows, each times its weight. Weights in rows give a sum for each."""
+def weighted_sum(weights: jax.Array | np.ndarray, rows: jax.Array) -> jax.Array:
+    """The sum of some rows, each times its weight. A matrix of weights gives several sums.
+
+    It is written term by term, since XLA makes a call for each small matrix product.
+    """
     columns = jnp.unstack(jnp.expand_dims(weights, (-2, -1)), axis=-3)
     return functools.reduce(lax.add, map(jnp.multiply, columns, jnp.unstack(rows)))
 
