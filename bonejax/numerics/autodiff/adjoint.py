@@ -214,7 +214,8 @@ def _gradient(
     parts = [*parameters, *_active_times_and_doses(active, at_start.gradient, observed.times)]
     failed = (status != 0) | at_start.failed
     may_be_infinite = system.equations.steepness is not None
-    return [_mark_invalid(part, failed, observed.is_used, may_be_infinite) for part in parts]
+    marker = nan_if_used(jnp.bool_(True), observed.is_used)
+    return [_mark_invalid(part, marker, failed, may_be_infinite) for part in parts]
 
 
 def _active_times_and_doses(
@@ -232,15 +233,15 @@ def _active_times_and_doses(
 
 
 def _mark_invalid(
-    part: jax.Array | Table, failed: jax.Array, is_used: jax.Array, may_be_infinite: bool
+    part: jax.Array | Table, marker: jax.Array, failed: jax.Array, may_be_infinite: bool
 ) -> jax.Array:
-    """A part of the gradient, with NaN after a failure and wherever `_INFINITE` has reached."""
+    """A part of the gradient, with `marker` after a failure and wherever `_INFINITE` reached."""
 
     def mark(entries: jax.Array) -> jax.Array:
         is_invalid = failed
         if may_be_infinite:
             is_invalid |= jnp.abs(entries) > _REACHED_BY_INFINITE
-        return jnp.where(is_invalid, nan_if_used(is_invalid, is_used), entries)
+        return jnp.where(is_invalid, marker, entries)
 
     def mark_row(row: jax.Array, table: Table) -> Table:
         return table.with_row(row, mark(table.at(row)))
