@@ -10,10 +10,13 @@ ROOT = Path(__file__).parents[1]
 SOURCES = [path for name in ("bonejax", "bonejax_cli") for path in (ROOT / name).rglob("*.py")]
 # A named tuple's public methods start with an underscore.
 NAMED_TUPLE = {"_asdict", "_fields", "_make", "_replace"}
+# The standard library has no public way to ask a pool for its size, or how it starts its workers.
+PROCESS_POOL = {"_max_workers", "_mp_context"}
 
 
 def is_private(name):
-    return name.startswith("_") and not name.endswith("__") and name not in NAMED_TUPLE
+    is_allowed = name.endswith("__") or name in NAMED_TUPLE | PROCESS_POOL
+    return name.startswith("_") and not is_allowed
 
 
 def is_on_own_object(attribute):

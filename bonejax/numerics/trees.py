@@ -91,7 +91,7 @@ def are_active(values: Sequence[jax.Array]) -> Sequence[bool]:
     return is_active
 
 
-def jvp_where_moving(
+def jvp_where_active(
     function: Callable[..., Tree], primals: PyTree, tangents: PyTree
 ) -> tuple[Tree, Tree]:
     """`jax.jvp` in the active leaves alone, for tangents among which some are symbolic zeros."""

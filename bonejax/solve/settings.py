@@ -1,11 +1,12 @@
 """The solver's settings, checked and put in the form that compiled code takes."""
 
+import contextlib
 import contextvars
 import functools
 import math
 import numbers
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -44,8 +45,7 @@ _MOST_STEPS = 10**8
 _USUAL_ATOL = -1
 _USUAL_MAX_STEPS = 0
 
-# Sensitivities measure the solver's error by scaling the tolerances inside a user's output.
-TOLERANCE_FACTOR = contextvars.ContextVar("tolerance_factor", default=1.0)
+_TOLERANCE_FACTOR = contextvars.ContextVar("tolerance_factor", default=1.0)
 
 # The settings that were given, as pairs of a name and a value, so that they can be hashed.
 Record = tuple[tuple[str, str | float], ...]
@@ -70,6 +70,19 @@ class Settings(NamedTuple):
     method: Method
     limits: Limits
     record: Record
+
+
+@contextlib.contextmanager
+def scaled_tolerances(factor: float) -> Iterator[None]:
+    """Within this, the tolerances of every run are multiplied by a factor.
+
+    Sensitivities measure the solver's error so, since the runs are hidden in a user's output.
+    """
+    token = _TOLERANCE_FACTOR.set(factor)
+    try:
+        yield
+    finally:
+        _TOLERANCE_FACTOR.reset(token)
 
 
 def settings(
@@ -97,7 +110,7 @@ def settings(
         _require("max_steps", max_steps, need, lambda x: 1 <= x <= _MOST_STEPS and x % 1 == 0)
         max_steps = int(max_steps)
 
-    factor = TOLERANCE_FACTOR.get()
+    factor = _TOLERANCE_FACTOR.get()
     if factor != 1:
         rtol = max(factor * rtol, _TIGHTEST_RTOL)
         atol = None if atol is None else factor * atol

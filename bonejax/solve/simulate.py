@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import JaxprEqn
 
 from bonejax.core.arrays import is_traced, numbers
 from bonejax.core.equations import Layout, layout
@@ -19,7 +20,7 @@ from bonejax.core.parts import Model
 from bonejax.core.preparation import prepare
 from bonejax.core.scenario import INITIAL, Scenario, as_scenario
 from bonejax.errors import InputError
-from bonejax.numerics.autodiff.failure import with_alarms
+from bonejax.numerics.autodiff.failure import nan_derivatives_if_failed
 from bonejax.numerics.autodiff.solve import Wanted, solve
 from bonejax.numerics.integrator.control import Limits
 from bonejax.numerics.kernel.native import Interruptible
@@ -187,7 +188,8 @@ def _time_course(
     shaped = [value.reshape(days.shape) for value in values]
     # A failed run's derivatives are NaN. The solver sees to that only for what it was given.
     has_failed = solution.status != Status.SUCCESS
-    return with_alarms(has_failed, shaped, (prepared.unread, days)), solution.status, solution.steps
+    shaped = nan_derivatives_if_failed(has_failed, shaped, (prepared.unread, days))
+    return shaped, solution.status, solution.steps
 
 
 _run = jax.jit(_time_course, static_argnums=3)
@@ -203,3 +205,8 @@ def _run_packed(
     request: _Request,
 ) -> _Outcome:
     return _time_course(packing.unpack(vector, others), days, limits, request, pack=True)
+
+
+def is_run(equation: JaxprEqn) -> bool:
+    """Whether an equation of a traced function is a call of `simulate`."""
+    return equation.params.get("name") in (_time_course.__name__, _run_packed.__name__)

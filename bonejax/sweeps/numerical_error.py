@@ -20,13 +20,14 @@ from typing import TypeVar
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+from jax.extend.core import Jaxpr, jaxprs_in_params
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from bonejax.core.scenario import Scenario
 from bonejax.outputs import Output, evaluate, named_like, trace
-from bonejax.solve.settings import TOLERANCE_FACTOR
+from bonejax.solve.settings import scaled_tolerances
+from bonejax.solve.simulate import is_run
 
 _Tree = TypeVar("_Tree")
 
@@ -52,9 +53,6 @@ _ROUNDING_MARGIN = 4.0
 _LEAST_RELATIVE_JUMP = 1e-9
 _LEAST_JUMP_IN_SCATTERS = 16.0
 
-# The functions of `solve/simulate.py` that are under `jax.jit`. A jaxpr shows them by name.
-_JITTED_RUNS = ("_time_course", "_run_packed")
-
 
 # Repeating at other tolerances
 
@@ -74,19 +72,10 @@ def with_scaled_tolerances(output: Output, scenario: Scenario, factor: float) ->
 
     def scaled(scenario: Scenario) -> PyTree:
         cache_key = _jit_cache_key()(factor) if must_retrace else contextlib.nullcontext()
-        with _tolerance_factor(factor), cache_key:
+        with scaled_tolerances(factor), cache_key:
             return output(scenario)
 
     return named_like(output, scaled)
-
-
-@contextlib.contextmanager
-def _tolerance_factor(factor: float) -> Iterator[None]:
-    token = TOLERANCE_FACTOR.set(factor)
-    try:
-        yield
-    finally:
-        TOLERANCE_FACTOR.reset(token)
 
 
 @functools.cache
@@ -98,16 +87,12 @@ def _jit_cache_key() -> Callable[[float], contextlib.AbstractContextManager[obje
 def _inner_jaxprs(jaxpr: Jaxpr) -> Iterator[Jaxpr]:
     """The jaxprs directly within one, as of a `jit` or a loop, but for those of runs themselves."""
     for equation in jaxpr.eqns:
-        if not _is_run(equation):
+        if not is_run(equation):
             yield from jaxprs_in_params(equation.params)
 
 
 def _contains_run(jaxpr: Jaxpr) -> bool:
-    return any(map(_is_run, jaxpr.eqns)) or any(map(_contains_run, _inner_jaxprs(jaxpr)))
-
-
-def _is_run(equation: JaxprEqn) -> bool:
-    return equation.params.get("name") in _JITTED_RUNS
+    return any(map(is_run, jaxpr.eqns)) or any(map(_contains_run, _inner_jaxprs(jaxpr)))
 
 
 # Repeating at nudged inputs

@@ -55,13 +55,13 @@ def alarms(failed: jax.Array, tangents: Arrays, like: Arrays) -> Arrays:
 
 
 @jax.custom_jvp
-def with_alarms(failed: jax.Array, values: Arrays, sources: PyTree) -> Arrays:
+def nan_derivatives_if_failed(failed: jax.Array, values: Arrays, sources: PyTree) -> Arrays:
     """The same values. After a failure, their derivative in each of `sources` is NaN."""
     return list(values)
 
 
-@functools.partial(with_alarms.defjvp, symbolic_zeros=True)
-def _with_alarms_jvp(
+@functools.partial(nan_derivatives_if_failed.defjvp, symbolic_zeros=True)
+def _nan_derivatives_if_failed_jvp(
     primals: tuple[jax.Array, Arrays, PyTree], tangents: PyTree
 ) -> tuple[Arrays, Arrays]:
     failed, values, _ = primals
@@ -73,9 +73,11 @@ def _with_alarms_jvp(
             alarm if isinstance(tangent, SymbolicZero) else tangent + alarm
             for tangent, alarm in pairs
         ]
-    return with_alarms(*primals), list(value_tangents)
+    return nan_derivatives_if_failed(*primals), list(value_tangents)
 
 
 def nan_if_failed(failed: jax.Array, values: Sequence[jax.Array], sources: PyTree) -> Arrays:
     """NaN after a failure, and so is the derivative in each of `sources`."""
-    return with_alarms(failed, [jnp.where(failed, jnp.nan, value) for value in values], sources)
+    return nan_derivatives_if_failed(
+        failed, [jnp.where(failed, jnp.nan, value) for value in values], sources
+    )

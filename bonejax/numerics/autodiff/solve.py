@@ -29,7 +29,7 @@ from bonejax.numerics.integrator.control import Limits
 from bonejax.numerics.integrator.segments import Options, Solution, integrate
 from bonejax.numerics.integrator.system import Solvable, System
 from bonejax.numerics.kernel.linear_map import Arrays, linear_map
-from bonejax.numerics.trees import jvp_where_moving, split_tangents
+from bonejax.numerics.trees import jvp_where_active, split_tangents
 
 # The most derivatives of states to solve for at once. Each makes a step longer to run and to
 # compile, while the adjoint's cost is fixed.
@@ -147,7 +147,7 @@ def _by_linear_map(
         return adjoint.gradient(is_active, system, limits, solution, cotangents)
 
     # The adjoint has no derivative itself, so a Hessian differentiates the other transpose.
-    by_adjoint.defjvp(functools.partial(jvp_where_moving, by_columns), symbolic_zeros=True)
+    by_adjoint.defjvp(functools.partial(jvp_where_active, by_columns), symbolic_zeros=True)
 
     backward = by_adjoint if has_adjoint else by_columns
     derivatives = linear_map(forward, backward, fixed, tangents, jax.tree.leaves(solution.observed))

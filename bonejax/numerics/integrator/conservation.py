@@ -13,7 +13,7 @@ time, for the parameters at hand.
 """
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -24,8 +24,9 @@ from jax.typing import ArrayLike
 from bonejax.numerics.integrator.inspection import ARITHMETIC
 from bonejax.numerics.integrator.matrices import Rates
 from bonejax.numerics.integrator.system import Scalars
+from bonejax.numerics.kernel.operations import Values, run
 from bonejax.numerics.kernel.primitive import in_new_thread
-from bonejax.numerics.kernel.program import Program, run
+from bonejax.numerics.kernel.program import Program
 
 # One sample for each state would do if all were independent. These allow for some that are not.
 _SPARE_SAMPLES = 12
@@ -81,8 +82,9 @@ def count_totals(
     if not draws:
         return 0
 
-    def sample(values: dict[int, jax.Array]) -> jax.Array:
-        found = run(arithmetic.operations, arithmetic.known | final_values | values)
+    def sample(values: Values) -> jax.Array:
+        # An input with no final value is among the draws, so no None is left to be read.
+        found = run(arithmetic.operations, cast(Values, arithmetic.known | final_values | values))
         return jnp.stack([found[number] for number in arithmetic.outputs])
 
     sample_all = jax.jit(lambda draws: lax.map(sample, draws))

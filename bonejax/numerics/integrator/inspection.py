@@ -31,8 +31,8 @@ from bonejax.numerics.integrator.switching import (
     is_mark,
     sides_differ,
 )
+from bonejax.numerics.kernel.operations import Operation
 from bonejax.numerics.kernel.primitive import Table
-from bonejax.numerics.kernel.program import Operation
 from bonejax.numerics.trees import select
 
 # The promise of docs/numerics.md: any input is felt that is a day wide, or a hundredth of the run.

@@ -21,7 +21,8 @@ from jax import lax
 from jaxtyping import PyTree
 
 from bonejax.numerics.integrator.switching import unwatched
-from bonejax.numerics.kernel.program import Operation, Program, run
+from bonejax.numerics.kernel.operations import Operation, run
+from bonejax.numerics.kernel.program import Program
 
 # Each power's exponent, or None if that is its second operand. A logarithm is mostly the inside of
 # a power written as `exp(n log x)`, and counts as a square root.

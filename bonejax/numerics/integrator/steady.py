@@ -33,7 +33,7 @@ from bonejax.numerics.integrator.matrices import CLOSED_FORM, Rates
 from bonejax.numerics.integrator.stepping import Progress, advance, faults
 from bonejax.numerics.integrator.system import Scalars, System, values_of
 from bonejax.numerics.kernel import primitive
-from bonejax.numerics.trees import jvp_where_moving
+from bonejax.numerics.trees import jvp_where_active
 from bonejax.status import Status, failing, first_failure
 
 # Some 27,000 years. Length costs little, since the steps grow geometrically.
@@ -78,7 +78,7 @@ def _root_jvp(primals: tuple[System, Scalars], tangents: PyTree) -> tuple[Scalar
     def rates_at_root(system: System) -> Scalars:
         return _isolated_rates(system)(y)
 
-    _, df = jvp_where_moving(rates_at_root, (system,), (system_tangent,))
+    _, df = jvp_where_active(rates_at_root, (system,), (system_tangent,))
     minus_df = [-change for change in df]
     rates = _isolated_rates(system)
     if len(y) <= CLOSED_FORM:

@@ -31,8 +31,9 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from bonejax.numerics.kernel.program import Operation, Program
-from bonejax.numerics.kernel.unrolling import sources, unrolled
+from bonejax.numerics.kernel.operations import Operation
+from bonejax.numerics.kernel.program import Program
+from bonejax.numerics.kernel.unrolling import hidden_operands, unrolled
 
 # Operations, by the names of their JAX primitives.
 _COMPARISONS = ("lt", "le", "gt", "ge", "lt_to", "le_to")
@@ -231,7 +232,7 @@ def _hidden_jumps(program: Program, varying: set[int]) -> list[int]:
         divides_by_abs = name in ("reciprocal", "div") and operation.inputs[-1] in magnitudes
         is_jump = equates_kink or divides_by_abs or name in _JUMPS_WITHOUT_GAP
         # Any other operation may still hold one, if it is a loop that was not written out.
-        deciding = operands if is_jump else sources(operation, _may_jump)
+        deciding = operands if is_jump else hidden_operands(operation, _may_jump)
         if not varying.isdisjoint(deciding):
             found += sorted(deciding)
     return found

@@ -122,7 +122,7 @@ class Equations:
         rates_and_observed = whole.part(lambda result: (result.rates, result.observed))
         return cls(
             start=start.with_inputs(parameter_inputs),
-            rates=rates.with_products_regrouped(time, states),
+            rates=rates.with_products_reassociated(time, states),
             observed=powers.guarded(whole.part(lambda result: result.observed), signed),
             fault=whole.part(lambda result: result.fault),
             floors=tuple(floors),

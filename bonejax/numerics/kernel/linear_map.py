@@ -20,7 +20,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from bonejax.numerics.kernel.jaxprs import AxisData
-from bonejax.numerics.trees import jvp_where_moving
+from bonejax.numerics.trees import jvp_where_active
 
 Arrays = Sequence[jax.Array]
 # A function of some fixed arrays and then of some others, in which it is linear.
@@ -83,7 +83,7 @@ def _transpose(
 
 def _jvp(primals: Arrays, tangents: Arrays, **params: Unpack[_Params]) -> tuple[Arrays, Arrays]:
     """A second derivative of the solve, for which JAX differentiates `forward` itself."""
-    return jvp_where_moving(functools.partial(_evaluate, **params), primals, tangents)
+    return jvp_where_active(functools.partial(_evaluate, **params), primals, tangents)
 
 
 def _batch(

@@ -221,7 +221,7 @@ class Program:
         derived.operations = rewriting.divisions_to_reciprocals(self.operations, derived.avals)
         return derived
 
-    def with_products_regrouped(self, time: int, states: Sequence[int]) -> "Program":
+    def with_products_reassociated(self, time: int, states: Sequence[int]) -> "Program":
         """Each product with its factors in the order in which they are ready. See `rewriting`."""
         derived = self._copy()
         derived.operations = rewriting.reassociate_products(

@@ -3,7 +3,7 @@
 The solver finds the kinks and jumps of the rates by looking for operations such as `max` and `<`
 in a program's flat list. One inside a call, a `cond` or a `scan` is not in that list. `unrolled`
 brings it there: it inlines the call, unrolls the loop, or computes every branch and selects one
-result (if-conversion). Where that cannot be done, `sources` tells what the hidden operation reads.
+result (if-conversion). Where that cannot be done, `hidden_operands` tells what the operation reads.
 """
 
 import functools
@@ -44,7 +44,7 @@ def unrolled(program: Program, wanted: Wanted, has_own_rule: Wanted) -> Program:
     return Program(functools.partial(unroller.run, program), program.input_types())
 
 
-def sources(operation: Operation, wanted: Wanted) -> set[int]:
+def hidden_operands(operation: Operation, wanted: Wanted) -> set[int]:
     """The operands, by their numbers, that may reach a wanted operation inside this one."""
     if not _contains(operation.params, wanted):
         return set()
