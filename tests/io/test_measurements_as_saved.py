@@ -136,7 +136,7 @@ def test_a_workbook_that_cannot_be_read(tmp_path, read, monkeypatch):
         read(content[:-100])
     with pytest.raises(bj.InputError, match="old or a locked"):
         read(b"\xd0\xcf\x11\xe0" + bytes(100))
-    monkeypatch.setattr(sheets, "MOST_ROWS", 10)
+    monkeypatch.setattr(sheets, "MAX_ROWS", 10)
     with pytest.raises(bj.InputError, match="limit of 10 rows"):
         read(content)
 

@@ -1,20 +1,36 @@
-"""Tables of measurements, long or wide, as one tidy DataFrame."""
+"""Tables of measurements, long or wide, as one tidy DataFrame with a row for each measurement.
+
+`read_measurements` runs the steps that the package's docstring lists. The last of them is here: it
+joins the values into one table, and accounts for every row and column that is not in it.
+"""
 
 import logging
 from collections.abc import Mapping, Sequence
 
+import numpy as np
 import pandas as pd
 
 from bonejax.errors import InputError
 from bonejax.io import files
-from bonejax.io.tables import headers
-from bonejax.io.tables.headers import key
-from bonejax.io.tables.reader import Reader
+from bonejax.io.tables.cells import is_text
+from bonejax.io.tables.headers import Layout, assign_roles, key
+from bonejax.io.tables.sheets import Sheet
 from bonejax.io.tables.sources import read_sheet
-from bonejax.io.tables.times import days
+from bonejax.io.tables.values import (
+    Series,
+    Table,
+    prepare_table,
+    read_conditions,
+    read_days,
+    read_series,
+)
 
 _LOG = logging.getLogger("bonejax")
-_NEED = "a time column and one more. Name that column time, or map it with the columns option."
+_HEADER_NEEDS = (
+    "a time column and one more. Name that column time, or map it with the columns option."
+)
+# A report lists this many rows of each kind, so that it stays on one line.
+_MAX_ROWS_LISTED = 10
 
 
 def read_measurements(
@@ -63,31 +79,110 @@ def read_measurements(
     ignore = [ignore] if isinstance(ignore, str) else list(ignore)
 
     def is_header(cells: list[str]) -> bool:
-        found = [column.role for column in headers.roles(cells, mapping, ignore)]
-        return "time" in found and sum(map(bool, cells)) > 1
+        roles = [column.role for column in assign_roles(cells, mapping, ignore)]
+        return "time" in roles and sum(map(bool, cells)) > 1
 
-    table = read_sheet(source, is_header, _NEED, sheet, encoding)
-    headers.check_mapping(table.source, table.header, mapping)
-    reader = Reader(table, headers.roles(table.header, mapping, ignore), decimal)
-    renamed = {key(name): new for name, new in (observables or {}).items()}
-    parts = [reader.series(column, name, renamed) for column, name in reader.value_columns()]
-    if unused := [name for name in observables or {} if key(name) not in reader.names]:
-        raise InputError(f"{table.source} has no observable {unused[0]!r}. Check its spelling.")
-    if all(part.empty for part in parts):
-        raise InputError(f"{table.source} has no data: no row under its header holds a value.")
-    reader.check_headings()
+    cells = read_sheet(source, is_header, _HEADER_NEEDS, sheet, encoding)
+    layout = Layout(cells, mapping, ignore)
+    table = prepare_table(cells, layout, decimal)
+    all_series = _read_all_series(table, observables or {})
+    is_used = _used_rows(table, all_series)
+    _refuse_headings(table, is_used)
 
-    frame = pd.concat([part for part in parts if not part.empty])
-    rows = frame.index.to_numpy()
-    frame.insert(0, "time", days(reader, rows, time_unit, time_origin, drop_earlier))
-    frame["condition"] = reader.conditions(rows)
-    earlier = frame["time"].to_numpy() < 0
-    if earlier.all():
-        raise InputError(f"{table.source} has no data from the origin on. Move the origin.")
-    reader.leave_out("rows before the origin", rows[earlier])
-    frame.index = pd.Index([table.rows[i][0] for i in rows.tolist()], name="row")
-    frame = frame[~earlier].copy()
-    frame.attrs = {"source": table.source, "headers": reader.headers, "left_out": reader.report()}
-    for line in frame.attrs["left_out"]:
-        _LOG.warning("%s: %s", table.source, line)
+    frame = pd.concat([each.measurements for each in all_series if not each.measurements.empty])
+    positions = frame.index.to_numpy()
+    days = read_days(table, positions, time_unit, time_origin, allow_earlier=drop_earlier)
+    frame.insert(0, "time", days)
+    frame["condition"] = read_conditions(table, positions)
+    row_numbers = [cells.row_numbers[position] for position in positions.tolist()]
+    frame.index = pd.Index(row_numbers, name="row")
+
+    is_early = days < 0
+    if is_early.all():
+        raise InputError(f"{cells.source} has no data from the origin on. Move the origin.")
+    frame = frame[~is_early].copy()
+
+    left_out = _rows_left_out(table, is_used, early=positions[is_early])
+    left_out += _columns_left_out(table, all_series)
+    for line in left_out:
+        _LOG.warning("%s: %s", cells.source, line)
+    # With the source, the headers and the index, a fit's errors can point at a cell of the file.
+    frame.attrs = {"source": cells.source, "headers": _headers_by_role(table), "left_out": left_out}
     return frame
+
+
+def _read_all_series(table: Table, observables: Mapping[str, str | None]) -> list[Series]:
+    """Every column of values, with the observables renamed. At least one holds a measurement."""
+    source = table.sheet.source
+    renames = {key(name): new_name for name, new_name in observables.items()}
+    all_series = [read_series(table, column, renames) for column in table.layout.value_columns()]
+    for name in observables:
+        if not any(key(name) in series.names_in_file for series in all_series):
+            raise InputError(f"{source} has no observable {name!r}. Check its spelling.")
+    if all(series.measurements.empty for series in all_series):
+        raise InputError(f"{source} has no data: no row under its header holds a value.")
+    return all_series
+
+
+def _used_rows(table: Table, all_series: list[Series]) -> np.ndarray:
+    """Whether each row is accounted for: it gave a value or the units, or the user left it out."""
+    is_used = np.zeros(len(table.sheet.rows), bool)
+    is_used[0] = bool(table.unit_under_header)
+    for series in all_series:
+        is_used[series.measurements.index] = True
+        # In a wide table the user leaves out a column, which says nothing about its rows.
+        if table.layout.is_long:
+            is_used[series.unwanted] = True
+    return is_used
+
+
+def _refuse_headings(table: Table, is_used: np.ndarray) -> None:
+    """Refuse text between the data, such as "Placebo", which may say what the next rows mean.
+
+    Text below the last of the data is only a footnote.
+    """
+    last_used = np.flatnonzero(is_used)[-1]
+    gaps = np.flatnonzero(~is_used[:last_used])
+    column = table.layout.time
+    is_heading = [is_text(text) for text in table.sheet.texts(column, gaps)]
+    problem = (
+        "{} is not a time. If it heads the rows under it, move it to a condition column; "
+        "if not, delete the row."
+    )
+    table.sheet.refuse(column, gaps, is_heading, problem)
+
+
+def _rows_left_out(table: Table, is_used: np.ndarray, early: np.ndarray) -> list[str]:
+    """A line of the report for each kind of row that gave no measurement."""
+    kinds = {
+        "the row of units": [0] if table.unit_under_header else [],
+        "rows before the origin": np.unique(early).tolist(),
+        "rows without a value": np.flatnonzero(~is_used).tolist(),
+    }
+    return [
+        f"left out {kind} ({len(positions)}): {_list_rows(table.sheet, positions)}"
+        for kind, positions in kinds.items()
+        if positions
+    ]
+
+
+def _list_rows(sheet: Sheet, positions: list[int]) -> str:
+    listed = [str(sheet.row_numbers[position]) for position in positions[:_MAX_ROWS_LISTED]]
+    if len(positions) > _MAX_ROWS_LISTED:
+        listed.append("...")
+    return ", ".join(listed)
+
+
+def _columns_left_out(table: Table, all_series: list[Series]) -> list[str]:
+    """A line of the report for each column that holds something, and was not read."""
+    columns_read = {column for series in all_series for column in series.columns_read}
+    return [
+        f"left out the column {table.sheet.label(column)}; map it or ignore it"
+        for column in table.layout.having("other", "sigma")
+        if column not in columns_read and table.sheet.is_filled(column)
+    ]
+
+
+def _headers_by_role(table: Table) -> dict[str, str]:
+    columns = zip(table.layout.columns, table.sheet.header, strict=True)
+    return {column.role: name for column, name in columns if column.role != "other"}

@@ -5,15 +5,15 @@ import numpy as np
 from bonejax.core.scenario import Scenario
 from bonejax.errors import InputError, unknown
 from bonejax.io import files
-from bonejax.io.tables.cells import Numbers, Remedies
+from bonejax.io.tables.cells import NumberReader, Remedies
 from bonejax.io.tables.headers import REMARKS, key
-from bonejax.io.tables.sheets import tidy
+from bonejax.io.tables.sheets import Sheet
 from bonejax.io.tables.sources import read_sheet
 
 _REMEDIES = Remedies(
     ambiguous="Remove the thousands mark, or add a zero after the decimals.",
+    censored="Write one number for each point.",
     text="Write a plain number, or remove the row.",
-    limit="Write one number for each point.",
 )
 
 
@@ -21,31 +21,45 @@ def read_points(path: files.PathLike, scenario: Scenario) -> dict[str, np.ndarra
     """The columns of a CSV, TSV or xlsx file whose header names parameters."""
     known = list(scenario.parameters)
 
-    def named(header: str) -> str | None:
+    def parameter_in(header: str) -> str | None:
+        """The name that a header is, or the only one that it differs from just in its spelling."""
+        if header in scenario:
+            return header
         alike = [name for name in known if key(name) == key(header)]
-        return header if header in scenario else alike[0] if len(alike) == 1 else None
+        return alike[0] if len(alike) == 1 else None
 
-    need = f"a parameter's name, such as {known[0] if known else 'initial.X'}."
-    sheet = read_sheet(path, lambda cells: any(map(named, cells)), need)
+    def is_header(cells: list[str]) -> bool:
+        return any(map(parameter_in, cells))
+
+    example = known[0] if known else "initial.X"
+    sheet = read_sheet(path, is_header, header_needs=f"a parameter's name, such as {example}.")
     if not sheet.rows:
         raise InputError(f"{sheet.source} has no points. Add a row of values under the header.")
-    filled = [
-        i
-        for i, header in enumerate(sheet.header)
-        if (header or any(tidy(row[i]) for _, row in sheet.rows))
-        and (named(header) or not REMARKS.fullmatch(header))
+
+    names = [parameter_in(header) for header in sheet.header]
+    columns = [
+        column
+        for column, name in enumerate(names)
+        if name or not _is_blank_or_remark(sheet, column)
     ]
-    numbers, columns = Numbers(sheet, filled, None, _REMEDIES), {}
-    for i in filled:
-        header = sheet.header[i]
-        if not header and np.all(np.diff(numbers.column(i)) == 1):
+    numbers = NumberReader(sheet, columns, decimal=None, remedies=_REMEDIES)
+    points = {}
+    for column in columns:
+        header = sheet.header[column]
+        if not header and np.all(np.diff(numbers.column(column)) == 1):
             continue  # row numbers, as pandas and R write them
-        if (name := named(header)) is None:
-            raise unknown("parameter", header, known, f" in column {i + 1} of {sheet.source}")
-        if name in columns:
+        name = names[column]
+        if name is None:
+            raise unknown("parameter", header, known, f" in column {column + 1} of {sheet.source}")
+        if name in points:
             raise InputError(f"{sheet.source} has two columns for {name}. Remove one.")
-        if np.isnan(values := numbers.column(i)).any():
-            row = sheet.rows[int(np.argmax(np.isnan(values)))][0]
-            raise sheet.error(row, i, "the value is missing. Fill it in, or remove the row.")
-        columns[name] = values
-    return columns
+        values = numbers.column(column)
+        problem = "the value is missing. Fill it in, or remove the row."
+        sheet.refuse(column, np.arange(len(values)), np.isnan(values), problem)
+        points[name] = values
+    return points
+
+
+def _is_blank_or_remark(sheet: Sheet, column: int) -> bool:
+    header = sheet.header[column]
+    return bool(REMARKS.fullmatch(header)) if header else not sheet.is_filled(column)

@@ -1,97 +1,171 @@
-"""A table's header and cells, found among rows before any cell is interpreted."""
+"""A table's header and cells, found among a file's rows before any cell is interpreted.
+
+A row has a *number*, by which the user knows it: its line in a text file, or its row in a workbook.
+It also has a *position*, its index in `Sheet.rows`. Code works with positions, and messages give
+numbers.
+"""
 
 import itertools
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bonejax.errors import InputError
 
-MOST_ROWS, MEGABYTES = 1_000_000, 200
-TITLE_ROWS = 100  # how far down the header may be
-_NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,]*(e[-+]?\d+)?", re.I)
-# Invisible characters go, and full-width ones narrow. NFKC would also turn 10² into 102.
-_PLAINER = dict.fromkeys([0, 0x200B, 0xFEFF]) | {c + 0xFEE0: c for c in range(0x21, 0x7F)}
-Row = tuple[int, Sequence[Any]]
+# A cell is text, or from a workbook or a DataFrame whatever that holds.
+Cells = Sequence[object]
+# A row's number and its cells. A plain pair, because a million of them may be made.
+NumberedRow = tuple[int, Cells]
+# Whether a row of tidied cells could be the header that the caller is looking for.
 HeaderTest = Callable[[list[str]], bool]
 
+# Every cell is held as a Python object, so a wrong file of any length could exhaust the memory.
+MAX_ROWS = 1_000_000
+# How many filled rows are searched for the header. Titles and notes may stand above it.
+HEADER_SEARCH_ROWS = 100
 
-class Sheet(NamedTuple):
-    """A header, and the rows under it that are not empty, with their numbers in the file."""
-
-    source: str
-    header: list[str]
-    rows: list[Row]
-    delimiter: str = ""
-
-    def error(self, row: int, column: int, problem: str) -> InputError:
-        """An error that says where a cell is."""
-        name = self.header[column] if column < len(self.header) else ""
-        label = repr(name) if name else column + 1
-        return InputError(f"{self.source}, row {row}, column {label}: {problem}")
+# Loose on purpose: it only tells a row of data from a row of words. `cells` reads the numbers.
+_LIKE_A_NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,]*(e[-+]?\d+)?", re.IGNORECASE)
+# Tables for `str.translate`. Unicode's NFKC form would narrow full-width characters too, but would
+# also turn 10² into 102.
+_DROP_INVISIBLE = dict.fromkeys(map(ord, "\0\u200b\ufeff"))
+_FULL_WIDTH_OFFSET = ord("！") - ord("!")
+_NARROW_FULL_WIDTH = {code + _FULL_WIDTH_OFFSET: code for code in range(ord("!"), ord("~") + 1)}
+_PLAIN_CHARACTERS = _DROP_INVISIBLE | _NARROW_FULL_WIDTH
 
 
-def tidy(cell: Any) -> str:
-    """A cell as text, without stray spaces."""
+def tidy(cell: object) -> str:
+    """A cell as text, without stray spaces or invisible characters."""
     if not isinstance(cell, str):
         if pd.isna(cell) is True:  # a list in a cell gives an array
             return ""
+        # A spreadsheet keeps 15 digits, so this shows what was typed, and 1.0 as 1.
         cell = f"{cell:.15g}" if isinstance(cell, float) else str(cell)
     if not cell.isascii() or "\0" in cell:
-        cell = unicodedata.normalize("NFC", cell.translate(_PLAINER))
+        cell = unicodedata.normalize("NFC", cell.translate(_PLAIN_CHARACTERS))
     return " ".join(cell.split())
 
 
-def check_length(source: str, rows: int) -> None:
-    """Refuse more rows than the limit."""
-    if rows > MOST_ROWS + TITLE_ROWS:
-        raise InputError(f"{source} is over the limit of {MOST_ROWS:,} rows. Thin or average it.")
+class Sheet(NamedTuple):
+    """A header, and the rows under it that are not empty.
 
-
-def filled_rows(rows: Iterable[Row]) -> Iterator[Row]:
-    """The rows that are not empty."""
-    return (row for row in rows if any(map(tidy, row[1])))
-
-
-def _count_numbers(cells: Sequence[Any]) -> int:
-    return sum(bool(_NUMBER.fullmatch(tidy(cell))) for cell in cells)
-
-
-def find_header(top: list[Row], is_header: HeaderTest) -> int | None:
-    """The header's position among a table's first rows.
-
-    A title, a row of units or a row of data that says "day" can pass the test too. The header
-    is the fullest such row without numbers before the data begin.
+    Attributes:
+        source: What messages call the table, such as its file's name.
+        header: Each column's name, tidied. It is empty for a column that has none.
+        rows: The cells of each row, which is at least as long as the header.
+        row_numbers: The number of each row.
+        delimiter: What separates the cells, in a text file. It hints at the decimal mark.
     """
-    ranks: dict[int, tuple[bool, int]] = {}
-    for position, (_, cells) in enumerate(top):
-        texts, numbers = list(map(tidy, cells)), _count_numbers(cells)
-        if numbers > 1 and ranks:
-            break
-        if is_header(texts):
-            ranks[position] = numbers == 0, sum(map(bool, texts))
-    return max(ranks, key=ranks.__getitem__, default=None)
+
+    source: str
+    header: list[str]
+    rows: list[Cells]
+    row_numbers: list[int]
+    delimiter: str = ""
+
+    def texts(self, column: int, positions: np.ndarray) -> np.ndarray:
+        """A column's cells in some rows, tidied."""
+        rows = self.rows
+        return np.array([tidy(rows[position][column]) for position in positions.tolist()], object)
+
+    def is_filled(self, column: int) -> bool:
+        """Whether a column holds anything under its header."""
+        return any(tidy(cells[column]) for cells in self.rows)
+
+    def label(self, column: int) -> str:
+        """What messages call a column: its name in quotes, or else its number from 1."""
+        name = self.header[column] if column < len(self.header) else ""
+        return repr(name) if name else str(column + 1)
+
+    def error(self, position: int, column: int, problem: str) -> InputError:
+        """An error that says where a cell is."""
+        place = f"row {self.row_numbers[position]}, column {self.label(column)}"
+        return InputError(f"{self.source}, {place}: {problem}")
+
+    def refuse(self, column: int, positions: np.ndarray, is_bad: ArrayLike, problem: str) -> None:
+        """Raise for the first of some rows that is bad. `{}` in `problem` stands for its cell."""
+        if np.any(is_bad):
+            position = positions[np.argmax(is_bad)]
+            cell = tidy(self.rows[position][column])
+            raise self.error(position, column, problem.format(repr(cell)))
 
 
-def find_table(source: str, rows: Iterable[Row], is_header: HeaderTest) -> Sheet | None:
+def check_length(source: str, row_count: int) -> None:
+    """Refuse more rows than the limit, with an allowance for those above the header."""
+    if row_count > MAX_ROWS + HEADER_SEARCH_ROWS:
+        raise InputError(f"{source} is over the limit of {MAX_ROWS:,} rows. Thin or average it.")
+
+
+def find_sheet(source: str, rows: Iterable[NumberedRow], is_header: HeaderTest) -> Sheet | None:
     """The table under the header, or None if no row is one."""
-    filled = filled_rows(rows)
-    top = list(itertools.islice(filled, TITLE_ROWS))
-    if (position := find_header(top, is_header)) is None:
+    filled = _filled_rows(rows)
+    top = list(itertools.islice(filled, HEADER_SEARCH_ROWS))
+    header_index = find_header(top, is_header)
+    if header_index is None:
         return None
-    header_number, header = top[position]
-    for number, cells in top[:position]:
-        if _count_numbers(cells) > 1:
+    header_number, header = top[header_index]
+    for number, cells in top[:header_index]:
+        if _holds_data(cells):
             raise InputError(
                 f"{source}, row {number}: there are data above the header, which is in row "
                 f"{header_number}. Move them under it, or delete them."
             )
-    width = len(header)
-    body: list[Row] = [
-        (number, (*cells, *[""] * (width - len(cells))))
-        for number, cells in itertools.chain(top[position + 1 :], filled)
-    ]
-    return Sheet(source, list(map(tidy, header)), body)
+
+    body: list[Cells] = []
+    row_numbers = []
+    for number, cells in itertools.chain(top[header_index + 1 :], filled):
+        padding = [""] * (len(header) - len(cells))  # some programs drop empty cells at a row's end
+        body.append((*cells, *padding))
+        row_numbers.append(number)
+    return Sheet(source, list(map(tidy, header)), body, row_numbers)
+
+
+def header_width(rows: Iterable[NumberedRow], is_header: HeaderTest) -> int:
+    """How many cells the header has, or zero if no row is one."""
+    top = list(itertools.islice(_filled_rows(rows), HEADER_SEARCH_ROWS))
+    header_index = find_header(top, is_header)
+    if header_index is None:
+        return 0
+    _, header = top[header_index]
+    return len(header)
+
+
+class _HeaderRank(NamedTuple):
+    """How likely a row is to be the header. Ranks compare field by field."""
+
+    has_no_numbers: bool
+    filled_cells: int
+
+
+def find_header(top: list[NumberedRow], is_header: HeaderTest) -> int | None:
+    """The header's index among a table's first rows.
+
+    A title, a row of units or a row of data that says "day" can pass the test too. The header
+    is the fullest such row without numbers before the data begin.
+    """
+    candidates: dict[int, _HeaderRank] = {}
+    for index, (_, cells) in enumerate(top):
+        if candidates and _holds_data(cells):
+            break
+        texts = list(map(tidy, cells))
+        if is_header(texts):
+            candidates[index] = _HeaderRank(_count_numbers(cells) == 0, sum(map(bool, texts)))
+    return max(candidates, key=lambda index: candidates[index], default=None)
+
+
+def _filled_rows(rows: Iterable[NumberedRow]) -> Iterator[NumberedRow]:
+    return ((number, cells) for number, cells in rows if any(map(tidy, cells)))
+
+
+def _holds_data(cells: Cells) -> bool:
+    """A measurement has a time and a value, whereas a title may well have one number."""
+    return _count_numbers(cells) > 1
+
+
+def _count_numbers(cells: Cells) -> int:
+    return sum(bool(_LIKE_A_NUMBER.fullmatch(tidy(cell))) for cell in cells)
