@@ -1,4 +1,4 @@
-"""One way to open whatever bonejax saved."""
+"""One way to open whatever bonejax saved: `load` picks the reader by the file's extension."""
 
 from typing import Any
 
@@ -8,6 +8,7 @@ from bonejax.io import datasets, files
 from bonejax.io.scenario_file import load_scenario
 
 
+# The file decides what comes back. A union would make every caller narrow it before use.
 def load(path: files.PathLike) -> Any:
     """Open a scenario (`.toml`), a dataset (`.nc`, `.csv`, `.zarr`), or a fit's folder.
 
@@ -22,10 +23,11 @@ def load(path: files.PathLike) -> Any:
         raise file_error(f"{path} does not exist. Check the path.", error, path) from None
     except OSError as error:
         raise files.unreadable(path, error) from None
-    if path.suffix.lower() == ".toml":
+    suffix = path.suffix.lower()
+    if suffix == ".toml":
         return load_scenario(path)
-    if path.suffix.lower() in datasets.SUFFIXES:
+    if suffix in datasets.SUFFIXES:
         return datasets.load_dataset(path)
-    if path.is_dir() or path.suffix.lower() == ".json":
+    if path.is_dir() or suffix == ".json":
         return load_fit(path)
     raise InputError(f"Cannot tell what {path} is. load opens .toml, .nc, .csv, .zarr and fits.")

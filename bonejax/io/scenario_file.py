@@ -1,26 +1,171 @@
-"""Scenarios as TOML. A file names classes and never imports them, so it cannot run code."""
+"""Scenarios as TOML. A file names classes and never imports them, so it cannot run code.
+
+Each part of a scenario is a table. Its `type` names the class, and its other keys are that class's
+keyword arguments, so this file is `Scenario(Buenzli2012(nu=0.6), cancer=ProstateCancer())`:
+
+    [model]
+    type = "Buenzli2012"
+    nu = 0.6
+
+    [interventions.cancer]
+    type = "ProstateCancer"
+
+The values are checked by the classes themselves, just as if they had been given in Python.
+"""
 
 import dataclasses
 import inspect
 import tomllib
 from collections.abc import Mapping
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
 import tomli_w
 
-import bonejax
 from bonejax.core.arrays import is_traced
 from bonejax.core.assembly import given_initial_values
 from bonejax.core.parts import Intervention, Model, Part
 from bonejax.core.scenario import INITIAL, Scenario
 from bonejax.errors import InputError, unknown
+from bonejax.interventions.denosumab import Denosumab
+from bonejax.interventions.infusion import Infusion
+from bonejax.interventions.perturbation import Perturbation
+from bonejax.interventions.prostate_cancer import ProstateCancer
+from bonejax.interventions.teriparatide import Teriparatide
+from bonejax.interventions.varying_infusion import VaryingInfusion
 from bonejax.io import files
-from bonejax.io.files import FORMAT_VERSION, check_version, decode
+from bonejax.models.buenzli2012 import Buenzli2012
+from bonejax.models.lemaire2004 import Lemaire2004
+from bonejax.models.pivonka2008 import Pivonka2008
+from bonejax.models.postmenopausal import Postmenopausal
 
+PartT = TypeVar("PartT", bound=Part)
+Table = Mapping[str, object]
+
+# The classes of bonejax's own that a file may name. The others only serve as their bases.
+BUILT_IN_TYPES = {
+    *(Buenzli2012, Lemaire2004, Pivonka2008, Postmenopausal),
+    *(Denosumab, Infusion, Perturbation, ProstateCancer, Teriparatide, VaryingInfusion),
+}
 _SECTIONS = ("format_version", "model", "interventions", "initial")
-_MEGABYTES = 10
+# A usual scenario takes a few kilobytes, so a file beyond this is most likely the wrong one.
+_MAX_MEGABYTES = 10
+
+
+# Reading
+
+
+def load_scenario(path: files.PathLike) -> Scenario:
+    """Read a scenario file."""
+    text = files.decode(files.read_bytes(path, _MAX_MEGABYTES))
+    return parse_scenario(text, str(path))
+
+
+def parse_scenario(text: str, source: str) -> Scenario:
+    """A scenario from TOML text. Errors name `source`."""
+    try:
+        document = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:  # an overlong integer is a plain ValueError
+        raise InputError(
+            f"{source} is not valid TOML: {error}. Text goes in straight quotes, and a number "
+            "takes a decimal point and no unit."
+        ) from None
+    # People write these files by hand too, so the version may be left out.
+    files.check_version(document.get("format_version", files.FORMAT_VERSION), source)
+    try:
+        return _build_scenario(document)
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+    except OverflowError:
+        raise InputError(f"{source} holds a number above 1e308. Give a smaller one.") from None
+
+
+def _build_scenario(document: Table) -> Scenario:
+    for section in document:
+        if section not in _SECTIONS:
+            raise unknown("section", section, _SECTIONS)
+    if "model" not in document:
+        raise InputError('There is no model. Add [model], and under it type = "Buenzli2012".')
+    intervention_tables = _require_table(document.get("interventions", {}), "interventions")
+
+    model = _build_part(document["model"], "model", Model)
+    interventions = {
+        name: _build_part(table, f"interventions.{name}", Intervention)
+        for name, table in intervention_tables.items()
+    }
+    scenario = Scenario(model, **interventions)
+
+    initial_values = _require_table(document.get("initial", {}), "initial")
+    return scenario.replace(_flatten(initial_values, prefix=INITIAL))
+
+
+def _build_part(table: object, section: str, base: type[PartT]) -> PartT:
+    """A model or an intervention: the class that its table names, called with the other keys."""
+    arguments = dict(_require_table(table, section))
+    classes = _classes_by_name(base)
+    if "type" not in arguments:
+        raise InputError(f'[{section}] needs a type = "...". Choose from: {", ".join(classes)}.')
+    type_name = str(arguments.pop("type"))
+    if type_name not in classes:
+        error = unknown("type", type_name, classes, f" in [{section}]")
+        raise InputError(f"{error} A class of your own must be defined before loading.")
+
+    cls = classes[type_name]
+    try:
+        return cls(**arguments)
+    except InputError as error:
+        raise InputError(f"in [{section}], {error}") from None
+    except TypeError:
+        missing = [name for name in _required_arguments(cls) if name not in arguments]
+        if not missing:
+            raise  # the fault is in the class, and not in the file
+        raise InputError(f"[{section}] needs a value for {' and '.join(missing)}.") from None
+
+
+def _require_table(value: object, section: str) -> Table:
+    if not isinstance(value, dict):
+        raise InputError(f"{section} must be a table. Put [{section}] on a line above its keys.")
+    return value
+
+
+def _flatten(table: Table, prefix: str) -> dict[str, object]:
+    """A table's values under dotted names, since TOML reads the key `drug.As` as a nested table."""
+    flat: dict[str, object] = {}
+    for key, value in table.items():
+        if isinstance(value, dict):
+            flat |= _flatten(value, f"{prefix}{key}.")
+        else:
+            flat[prefix + key] = value
+    return flat
+
+
+def _required_arguments(cls: type[Part]) -> list[str]:
+    _self, *arguments = inspect.signature(cls.__init__).parameters.values()
+    return [argument.name for argument in arguments if argument.default is argument.empty]
+
+
+def _classes_by_name(base: type[PartT]) -> dict[str, type[PartT]]:
+    """The subclasses that a file may name: the built-in ones, and all that the user has defined.
+
+    Of two with one name the later is taken, as when a notebook's cell is run again. But nothing
+    displaces a class of bonejax's own, so that a file's built-in types always mean the same.
+    """
+    found: dict[str, type[PartT]] = {}
+    queue = base.__subclasses__()
+    for cls in queue:  # breadth first: the queue grows as it is read
+        queue += cls.__subclasses__()
+        namesake = found.get(cls.__name__)
+        if namesake is None or not _is_ours(namesake):
+            found[cls.__name__] = cls
+    return {name: cls for name, cls in found.items() if cls in BUILT_IN_TYPES or not _is_ours(cls)}
+
+
+def _is_ours(cls: type[Part]) -> bool:
+    return cls.__module__.startswith("bonejax.")
+
+
+# Writing
 
 
 class UnsavableField(InputError):
@@ -39,7 +184,8 @@ class UnsavableField(InputError):
 
 def save_scenario(scenario: Scenario, path: files.PathLike) -> None:
     """Write a scenario. Every value is written, but a derived rate stays a formula."""
-    files.write_text(files.require_file(path, (".toml",)), scenario_text(scenario))
+    path = files.require_file(path, (".toml",))
+    files.write_text(path, scenario_text(scenario))
 
 
 def scenario_text(scenario: Scenario) -> str:
@@ -47,114 +193,31 @@ def scenario_text(scenario: Scenario) -> str:
     if any(map(is_traced, jax.tree.leaves(scenario))):
         raise InputError("A traced scenario has no values to save. Save it outside jit or vmap.")
     document = {
-        "format_version": FORMAT_VERSION,
-        "model": _table(scenario.model),
-        "interventions": {name: _table(part) for name, part in scenario.interventions.items()},
+        "format_version": files.FORMAT_VERSION,
+        "model": _table_of(scenario.model),
+        "interventions": {name: _table_of(part) for name, part in scenario.interventions.items()},
         "initial": {name: float(value) for name, value in given_initial_values(scenario).items()},
     }
-    return tomli_w.dumps({key: value for key, value in document.items() if value})
+    return tomli_w.dumps({section: content for section, content in document.items() if content})
 
 
-def _table(part: Part) -> dict[str, Any]:
-    table = {"type": type(part).__name__}
+def _table_of(part: Part) -> Table:
+    type_name = type(part).__name__
+    table: dict[str, object] = {"type": type_name}
     for field in dataclasses.fields(part):
-        if (value := getattr(part, field.name)) is not None and field.init:
-            plain = _plain(value)
-            if plain is None:
-                raise UnsavableField(f"{table['type']}.{field.name}")
-            table[field.name] = plain
+        value = getattr(part, field.name)
+        # A derived rate that follows its formula is None, and is so again if it is left out.
+        if value is not None and field.init:
+            table[field.name] = _toml_value(value, f"{type_name}.{field.name}")
     return table
 
 
-def _plain(value: Any) -> Any:
-    """A value as numbers, text or regular lists of them. None if it is anything else."""
+def _toml_value(value: object, field_name: str) -> object:
+    """A field's value as a number, text, or regular lists of them."""
     try:
         array = np.asarray(value)
     except (ValueError, TypeError):  # lists of uneven length, or a random key
-        return None
-    return array.tolist() if array.dtype.kind in "biufU" else None
-
-
-def load_scenario(path: files.PathLike) -> Scenario:
-    """Read a scenario file."""
-    return parse_scenario(decode(files.read_bytes(path, _MEGABYTES)), str(path))
-
-
-def parse_scenario(text: str, source: str) -> Scenario:
-    """A scenario from TOML text. Errors name `source`."""
-    try:
-        document = tomllib.loads(text)
-    except (ValueError, RecursionError) as error:  # an overlong integer is a plain ValueError
-        raise InputError(
-            f"{source} is not valid TOML: {error}. Text goes in straight quotes, and a number "
-            "takes a decimal point and no unit."
-        ) from None
-    check_version(document.get("format_version", FORMAT_VERSION), source)
-    try:
-        for key in document:
-            if key not in _SECTIONS:
-                raise unknown("section", key, _SECTIONS)
-        if "model" not in document:
-            raise InputError('There is no model. Add [model], and under it type = "Buenzli2012".')
-        tables = _mapping(document.get("interventions", {}), "interventions").items()
-        scenario = Scenario(
-            _part(document["model"], "model", Model),
-            **{name: _part(table, f"interventions.{name}", Intervention) for name, table in tables},
-        )
-        return scenario.replace(_dotted(_mapping(document.get("initial", {}), "initial"), INITIAL))
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from None
-    except OverflowError:
-        raise InputError(f"{source} holds a number above 1e308. Give a smaller one.") from None
-
-
-def _mapping(value: Any, section: str) -> Mapping[str, Any]:
-    if not isinstance(value, dict):
-        raise InputError(f"{section} must be a table. Put [{section}] on a line above its keys.")
-    return value
-
-
-def _dotted(table: Mapping[str, Any], prefix: str) -> dict[str, Any]:
-    """Flatten a table, since TOML reads the key `drug.As` as a table within it."""
-    flat: dict[str, Any] = {}
-    for key, value in table.items():
-        name = prefix + key
-        flat |= _dotted(value, name + ".") if isinstance(value, dict) else {name: value}
-    return flat
-
-
-def _part(table: Any, section: str, base: type[Part]) -> Any:
-    values, classes = dict(_mapping(table, section)), _subclasses(base)
-    if "type" not in values:
-        raise InputError(f'[{section}] needs a type = "...". Choose from: {", ".join(classes)}.')
-    if (name := str(values.pop("type"))) not in classes:
-        error = unknown("type", name, classes, f" in [{section}]")
-        raise InputError(f"{error} A class of your own must be defined before loading.")
-    arguments = list(inspect.signature(classes[name].__init__).parameters.values())[1:]
-    missing = [a.name for a in arguments if a.default is a.empty and a.name not in values]
-    try:
-        return classes[name](**values)
-    except InputError as error:
-        raise InputError(f"in [{section}], {error}") from None
-    except TypeError:
-        if not missing:
-            raise
-        raise InputError(f"[{section}] needs a value for {' and '.join(missing)}.") from None
-
-
-def _subclasses(base: type[Part]) -> dict[str, type[Part]]:
-    """Every subclass by name: the latest defined, unless the name is one of bonejax's own."""
-    found: dict[str, type[Part]] = {}
-    queue = base.__subclasses__()
-    for cls in queue:
-        queue += cls.__subclasses__()
-        if cls.__name__ not in found or not _is_ours(found[cls.__name__]):
-            found[cls.__name__] = cls
-    # What only serves as a base for our own classes is no type.
-    return {
-        name: cls for name, cls in found.items() if not _is_ours(cls) or name in bonejax.__all__
-    }
-
-
-def _is_ours(cls: type[Part]) -> bool:
-    return cls.__module__.startswith("bonejax.")
+        raise UnsavableField(field_name) from None
+    if array.dtype.kind not in "biufU":  # booleans, signed and unsigned integers, floats, text
+        raise UnsavableField(field_name)
+    return array.tolist()

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 import bonejax as bj
 from bonejax.io.files import decode
-from bonejax.io.scenario_file import parse_scenario, scenario_text
+from bonejax.io.scenario_file import BUILT_IN_TYPES, parse_scenario, scenario_text
 
 TEXT = """# Größe in µg
 [model]
@@ -80,6 +80,13 @@ def test_a_huge_file_is_refused(tmp_path):
         file.truncate(10**8)
     with pytest.raises(bj.InputError, match="limit of 10 MB"):
         bj.load(tmp_path / "case.toml")
+
+
+def test_every_public_model_and_intervention_is_a_type():
+    bases = (bj.Model, bj.Intervention)
+    public = [getattr(bj, name) for name in bj.__all__]
+    parts = {each for each in public if isinstance(each, type) and issubclass(each, bases)}
+    assert parts - set(bases) == BUILT_IN_TYPES
 
 
 @pytest.mark.parametrize("name", ["Drug", "Intervention"])
