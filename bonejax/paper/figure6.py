@@ -1,16 +1,24 @@
-"""Figure 6: formation against resorption as the metastasis grows."""
+"""Figure 6: formation against resorption as the metastasis grows.
 
-import numpy as np
+It is the run of figure 5, drawn in the plane of figure 3.
+"""
+
 import pandas as pd
 from matplotlib.figure import Figure
 
-from bonejax.paper.canvas import note, sheet, turnover_axes
-from bonejax.paper.claims import Claim, listed
+from bonejax.paper.presentation import (
+    Claim,
+    format_values,
+    label_point,
+    new_figure,
+    sign_phases,
+    turnover_axes,
+)
 from bonejax.paper.solves import tumour_run
 from bonejax.plot.style import PURPLE
 
 # The days to label, and which way each label shifts to clear the curve.
-_SHIFTS = {0: (-18, 4), 7: (8, -9), 14: (22, -2), 28: (22, 1), 70: (20, 6), 364: (-22, 2)}
+_LABEL_SHIFTS = {0: (-18, 4), 7: (8, -9), 14: (22, -2), 28: (22, 1), 70: (20, 6), 364: (-22, 2)}
 
 
 def compute() -> pd.DataFrame:
@@ -20,14 +28,21 @@ def compute() -> pd.DataFrame:
 
 def draw(table: pd.DataFrame) -> Figure:
     """The path, with a dot each week."""
-    figure, (ax,) = sheet(4.4, 4.3)
+    figure, (ax,) = new_figure(4.4, 4.3)
     path = table.set_index("time")
-    turnover_axes(ax, 1.2 * np.nanmax(path))
-    ax.plot(*path.values.T, color=PURPLE)
+    turnover_axes(ax, path)
+    ax.plot(path["resorption"], path["formation"], color=PURPLE)
     weekly = path[path.index % 7 == 0]
-    ax.plot(*weekly.values.T, "o", color="black", markersize=2.5, label="one dot a week")
-    for day, shift in _SHIFTS.items():
-        note(ax, f"day {day}", path["resorption"][day], path["formation"][day], shift)
+    ax.plot(
+        weekly["resorption"],
+        weekly["formation"],
+        "o",
+        color="black",
+        markersize=2.5,
+        label="one dot a week",
+    )
+    for day, shift in _LABEL_SHIFTS.items():
+        label_point(ax, f"day {day}", path["resorption"][day], path["formation"][day], shift)
     ax.legend(loc="lower right")
     return figure
 
@@ -35,19 +50,18 @@ def draw(table: pd.DataFrame) -> Figure:
 def check(table: pd.DataFrame) -> list[Claim]:
     """The turn from loss to gain, and the turnover at the end."""
     path = table.set_index("time")
-    # Day 0 is on the diagonal, so its side is a rounding error.
-    sides = np.sign(path["formation"] - path["resorption"]).iloc[1:]
-    phases = sides[sides != sides.shift()]
-    ratios = path.iloc[-1] / path.iloc[0]
+    phases = sign_phases(path["formation"] - path["resorption"])
+    crossing_days = phases.index[1:]
+    end_over_start = path.iloc[-1] / path.iloc[0]
     return [
         Claim(
             "Fig. 6: the path crosses the diagonal once, from loss to gain",
-            f"day {listed(phases.index[1:], '.0f')}",
+            f"day {format_values(crossing_days, '.0f')}",
             list(phases) == [-1, 1],
         ),
         Claim(
             "Fig. 6: resorption and formation both end above normal",
-            listed(ratios, ".2f", " times normal"),
-            bool((ratios > 1).all()),
+            format_values(end_over_start, ".2f", " times normal"),
+            bool((end_over_start > 1).all()),
         ),
     ]

@@ -8,8 +8,10 @@ import pandas as pd
 from bonejax.io import files
 from bonejax.io.csv_files import write_table
 from bonejax.paper import figure2, figure3, figure4, figure5, figure6
-from bonejax.paper.canvas import SETTINGS
-from bonejax.paper.claims import Claim
+from bonejax.paper.presentation import (
+    RC_PARAMS,
+    Claim,
+)
 from bonejax.plot.style import save_figure
 from bonejax.progress import progress_bar
 
@@ -23,7 +25,7 @@ FIGURES = {
     "figure6": figure6,
 }
 # A CSV column's heading ends with its unit. The columns that are not here have none.
-_UNITS = {
+_COLUMNS_BY_UNIT = {
     "day": ("time",),
     "pM": ("OBp_sat", "PCa", "PSA", "PTHrP", "Wnt"),
     "pM/day": ("PTH_rate",),
@@ -32,7 +34,7 @@ _UNITS = {
     "%/day": ("resorption", "formation", "BV_rate"),
     "degree": ("pth_angle",),
 }
-_HEADINGS = {name: f"{name} ({unit})" for unit, names in _UNITS.items() for name in names}
+_HEADINGS = {name: f"{name} ({unit})" for unit, names in _COLUMNS_BY_UNIT.items() for name in names}
 
 
 def reproduce(out: Path, progress: bool | None = None) -> list[Claim]:
@@ -49,8 +51,11 @@ def reproduce(out: Path, progress: bool | None = None) -> list[Claim]:
         InputError: If the folder cannot be written, before anything is computed.
     """
     out = files.require_folder(out)
-    for name in ("claims.csv", *(f"{n}.{kind}" for n in FIGURES for kind in ("png", "pdf", "csv"))):
-        files.require_file(out / name)
+    files.require_file(out / "claims.csv")
+    for name in FIGURES:
+        for extension in ("png", "pdf", "csv"):
+            files.require_file(out / f"{name}.{extension}")
+
     claims: list[Claim] = []
     with progress_bar("Reproducing", len(FIGURES), "figures", progress) as advance:
         for name, figure in FIGURES.items():
@@ -58,7 +63,7 @@ def reproduce(out: Path, progress: bool | None = None) -> list[Claim]:
             claims += figure.check(table)
             write_table(table.rename(columns=_HEADINGS), out / f"{name}.csv")
             # The margins are fixed, so a user's own fonts and sizes would not fit them.
-            with matplotlib.style.context(SETTINGS, after_reset=True):
+            with matplotlib.style.context(RC_PARAMS, after_reset=True):
                 save_figure(figure.draw(table), out / f"{name}.png", out / f"{name}.pdf")
             advance(1)
     write_table(pd.DataFrame(claims), out / "claims.csv")
