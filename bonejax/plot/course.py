@@ -8,12 +8,18 @@ from matplotlib.axes import Axes
 
 from bonejax.errors import InputError
 from bonejax.plot import style
-from bonejax.plot.selection import by_unit, choose, group_label, needs_log, peak
+from bonejax.plot.selection import (
+    Group,
+    choose_observables,
+    group_by_unit,
+    group_label,
+    needs_log,
+    peak,
+)
 from bonejax.solve.results import Run
 
-_USUAL = ("OBp", "OBa", "OCa", "BV_change")
-# A figure of our own has room for a legend that hides no line.
-_BESIDE = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+# What is drawn of a run that has too many observables to draw them all.
+_USUAL_OBSERVABLES = ("OBp", "OBa", "OCa", "BV_change")
 
 
 def trajectory(
@@ -31,56 +37,73 @@ def trajectory(
     Returns:
         The axes. Of several panels it is the lowest, and `ax.figure.axes` lists them all.
     """
-    data, time = _timed(run)
-    variables = choose(data, observe, _USUAL)
-    groups = by_unit(variables)
-    if ax is not None and len(groups) > 1:
+    data, time = _dataset_and_days(run)
+    variables = choose_observables(data, observe, _USUAL_OBSERVABLES)
+    groups = group_by_unit(variables)
+    if ax is None:
+        panels = style.panels(len(groups), sharex=True)
+        for panel, group in zip(panels, groups, strict=True):
+            _draw_group(panel, time, group)
+            style.legend_beside(panel)  # a figure of our own has room for that
+        ax = panels[-1]
+    else:
         ax = style.axes(ax)
-        for variable in variables:
-            size = peak(variable) or 1.0
-            note = f"1 = {size:.3g} {style.unit_of(variable)}".strip()
-            _lines(ax, time, variable / size, f"{variable.name} ({note})")
-        style.label_axes(ax, style.label(time), "relative to peak")
+        if len(groups) == 1:
+            _draw_group(ax, time, groups[0])
+        else:
+            _draw_relative_to_peaks(ax, time, variables)
         style.legend(ax)
-        return ax
-    column = style.panels(len(groups), sharex=True) if ax is None else [style.axes(ax)]
-    for panel, group in zip(column, groups, strict=True):
-        for variable in group:
-            _lines(panel, time, variable, str(variable.name))
-        if needs_log(group):
-            panel.set_yscale("log", nonpositive="mask")
-        style.label_axes(panel, y=group_label(group))
-        style.legend(panel, **(_BESIDE if ax is None else {}))
-    style.label_axes(column[-1], x=style.label(time))
-    return column[-1]
+    style.label_axes(ax, x=style.label(time))
+    return ax
 
 
-def _timed(run: Run | xr.Dataset) -> tuple[xr.Dataset, xr.DataArray]:
+def _dataset_and_days(run: Run | xr.Dataset) -> tuple[xr.Dataset, xr.DataArray]:
     """A dataset with a time dimension, and its days."""
     data = run.to_xarray() if isinstance(run, Run) else run
-    # Runs in a batch that do not share their times keep them under "day".
-    names = [n for n in ("day", "time") if isinstance(data, xr.Dataset) and n in data.coords]
-    if not names:
+    if not isinstance(data, xr.Dataset) or not ("day" in data.coords or "time" in data.coords):
         raise InputError(
             f"trajectory takes a run, or a dataset with times, and this {type(run).__name__} has "
             "none. Use simulate, or plot.steady_state for a steady state."
         )
-    if "time" not in data.dims:
+    # Runs in a batch that do not share their times keep them under "day".
+    name = "day" if "day" in data.coords else "time"
+    if "time" not in data.dims:  # a run of one day
         data = data.expand_dims("time")
-    return data, data[names[0]]
+    return data, data[name]
 
 
-def _lines(ax: Axes, time: xr.DataArray, variable: xr.DataArray, name: str) -> None:
+def _draw_group(ax: Axes, time: xr.DataArray, group: Group) -> None:
+    """Observables of one unit, on one scale."""
+    for variable in group:
+        _draw_observable(ax, time, variable, str(variable.name))
+    if needs_log(group):
+        ax.set_yscale("log", nonpositive="mask")
+    style.label_axes(ax, y=group_label(group))
+
+
+def _draw_relative_to_peaks(ax: Axes, time: xr.DataArray, variables: list[xr.DataArray]) -> None:
+    """Observables of several units on one axis, each divided by its peak."""
+    for variable in variables:
+        divisor = peak(variable) or 1.0
+        scale = f"1 = {divisor:.3g} {style.unit_of(variable)}".strip()
+        _draw_observable(ax, time, variable / divisor, f"{variable.name} ({scale})")
+    style.label_axes(ax, y="relative to peak")
+
+
+def _draw_observable(ax: Axes, time: xr.DataArray, variable: xr.DataArray, label: str) -> None:
     """One observable, in one colour and under one legend entry however many runs there are."""
-    days, values = (
-        each.transpose("time", ...).values.reshape(each.sizes["time"], -1)
-        for each in xr.broadcast(time, variable)
-    )
-    order = np.argsort(days, axis=0, kind="stable")
+    days, values = map(_column_per_run, xr.broadcast(time, variable))
+    order = np.argsort(days, axis=0, kind="stable")  # a run keeps its days in the order asked for
+    # The count goes on from what the axes already show, so that a second call takes new colours.
+    series_index = len(style.labelled(ax))
     lines = ax.plot(
-        np.take_along_axis(days, order, 0),
-        np.take_along_axis(values, order, 0),
+        np.take_along_axis(days, order, axis=0),
+        np.take_along_axis(values, order, axis=0),
         marker="o" if (days == days[0]).all() else "",  # a line through one day has no length
-        **style.line_style(len(style.labelled(ax))),
+        **style.line_style(series_index),
     )
-    lines[0].set_label(name)
+    lines[0].set_label(label)
+
+
+def _column_per_run(array: xr.DataArray) -> np.ndarray:
+    return array.transpose("time", ...).values.reshape(array.sizes["time"], -1)

@@ -8,14 +8,22 @@ from matplotlib.axes import Axes
 
 from bonejax.errors import InputError
 from bonejax.plot import style
-from bonejax.plot.selection import Group, by_unit, choose, group_label, needs_log, peak
+from bonejax.plot.selection import (
+    Group,
+    choose_observables,
+    group_by_unit,
+    group_label,
+    needs_log,
+    peak,
+)
 from bonejax.solve.results import SteadyState
 
-_USUAL = ("OBp", "OBa", "OCa", "resorption", "formation")
+# What is drawn of a state that has too many observables to draw them all.
+_USUAL_OBSERVABLES = ("OBp", "OBa", "OCa", "resorption", "formation")
 
 
 def steady_state(
-    rest: SteadyState | xr.Dataset,
+    state: SteadyState | xr.Dataset,
     /,
     ax: Axes | None = None,
     *,
@@ -24,7 +32,7 @@ def steady_state(
     """Plot a bar for each observable, labelled with its value.
 
     Args:
-        rest: What `steady_state` returned, or its dataset.
+        state: What `steady_state` returned, or its dataset.
         ax: Where to draw. If the units differ, each bar is relative to the largest of its unit.
             By default, a new figure with a panel for each unit.
         observe: What to draw. By default, all of up to six observables; of more, the cell
@@ -33,40 +41,54 @@ def steady_state(
     Returns:
         The axes. Of several panels it is the lowest, and `ax.figure.axes` lists them all.
     """
-    data = rest.to_xarray() if isinstance(rest, SteadyState) else rest
+    data = state.to_xarray() if isinstance(state, SteadyState) else state
     if not isinstance(data, xr.Dataset) or "time" in data.coords:
         raise InputError(
-            f"plot.steady_state takes a steady state, and this {type(rest).__name__} is not one. "
+            f"plot.steady_state takes a steady state, and this {type(state).__name__} is not one. "
             "Use bonejax.steady_state, or plot.trajectory for a run."
         )
-    variables = choose(data, observe, _USUAL)
-    if dims := [dim for variable in variables for dim in variable.dims]:
-        raise InputError(
-            f"plot.steady_state takes one steady state, and this has several along {dims[0]!r}. "
-            f"Choose one from its dataset, with isel({dims[0]}=0)."
-        )
-    groups = by_unit(variables)
+    variables = choose_observables(data, observe, _USUAL_OBSERVABLES)
+    for variable in variables:
+        if variable.dims:
+            dim = variable.dims[0]
+            raise InputError(
+                f"plot.steady_state takes one steady state, and this has several along {dim!r}. "
+                f"Choose one from its dataset, with isel({dim}=0)."
+            )
+
+    groups = group_by_unit(variables)
     if ax is not None and len(groups) > 1:
         ax = style.axes(ax)
-        _bars(ax, groups, [max(map(peak, group)) or 1.0 for group in groups])
+        _draw_bars(ax, groups, divisors=[max(map(peak, group)) or 1.0 for group in groups])
         style.label_axes(ax, x="relative to the largest of the same unit")
         return ax
-    column = style.panels(len(groups)) if ax is None else [style.axes(ax)]
-    for panel, group in zip(column, groups, strict=True):
-        _bars(panel, [group], [1.0])
-        if needs_log(group):
-            panel.set_xscale("log")
-        else:
-            panel.locator_params("x", nbins=5)  # small values make long tick labels
-        style.label_axes(panel, x=group_label(group))
-    return column[-1]
+    panels = style.panels(len(groups)) if ax is None else [style.axes(ax)]
+    for panel, group in zip(panels, groups, strict=True):
+        _draw_group(panel, group)
+    return panels[-1]
 
 
-def _bars(ax: Axes, groups: list[Group], sizes: list[float]) -> None:
+def _draw_group(ax: Axes, group: Group) -> None:
+    """Observables of one unit, on one scale."""
+    _draw_bars(ax, [group], divisors=[1.0])
+    if needs_log(group):
+        ax.set_xscale("log")
+    else:
+        ax.locator_params("x", nbins=5)  # small values make long tick labels
+    style.label_axes(ax, x=group_label(group))
+
+
+def _draw_bars(ax: Axes, groups: list[Group], divisors: list[float]) -> None:
     """Bars from the top down, with a colour and a divisor for each group."""
-    rows = [(index, variable) for index, group in enumerate(groups) for variable in group]
-    heights = -np.arange(len(rows))
-    lengths = [float(variable) / sizes[index] for index, variable in rows]
-    ax.barh(heights, lengths, 0.6, color=[style.colour(index) for index, _ in rows])
-    names = [f"{v.name} = {float(v):.4g} {style.unit_of(v)}".strip() for _, v in rows]
-    ax.set_yticks(heights, names, **style.PLAIN)
+    lengths = []
+    colours = []
+    labels = []
+    for index, (group, divisor) in enumerate(zip(groups, divisors, strict=True)):
+        for variable in group:
+            value = float(variable)
+            lengths.append(value / divisor)
+            colours.append(style.colour(index))
+            labels.append(f"{variable.name} = {value:.4g} {style.unit_of(variable)}".strip())
+    positions = -np.arange(len(lengths))
+    ax.barh(positions, lengths, height=0.6, color=colours)
+    ax.set_yticks(positions, labels, **style.PLAIN)

@@ -4,7 +4,9 @@ import re
 from typing import Any
 
 import xarray as xr
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.container import Container
 from matplotlib.figure import Figure
 
 from bonejax.errors import InputError
@@ -19,7 +21,12 @@ PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 SUFFIXES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff", ".webp")
 
 _DASHES = ("-", "--", ":", "-.")
-_UNLABELLED = re.compile(r"_child\d+|_nolegend_")
+# The labels that Matplotlib itself gives to what was drawn without one.
+_AUTOMATIC_LABEL = re.compile(r"_child\d+|_nolegend_")
+# In inches: Matplotlib's usual width, and a height that grows with the number of panels.
+_FIGURE_WIDTH = 6.4
+_BASE_HEIGHT = 2.0
+_HEIGHT_PER_PANEL = 1.7
 
 
 def colour(index: int) -> str:
@@ -28,15 +35,17 @@ def colour(index: int) -> str:
 
 
 def line_style(index: int) -> dict[str, Any]:
-    """A series' colour, and dashes that change each time the colours run out."""
-    return {"color": colour(index), "linestyle": _DASHES[index // len(COLOURS) % len(_DASHES)]}
+    """Keywords for a series' line: a colour, and dashes that change as the colours run out."""
+    times_round_palette = index // len(COLOURS)
+    return {"color": colour(index), "linestyle": _DASHES[times_round_palette % len(_DASHES)]}
 
 
 def panels(count: int, *, sharex: bool = False) -> list[Axes]:
     """A column of axes in a new figure, which `pyplot.show` and notebooks display."""
     from matplotlib import pyplot  # noqa: PLC0415 - slow to import, and needless for files
 
-    figure = pyplot.figure(figsize=(6.4, 2.0 + 1.7 * count), layout="constrained")
+    height = _BASE_HEIGHT + _HEIGHT_PER_PANEL * count
+    figure = pyplot.figure(figsize=(_FIGURE_WIDTH, height), layout="constrained")
     return list(figure.subplots(count, sharex=sharex, squeeze=False)[:, 0])
 
 
@@ -73,28 +82,40 @@ def label_axes(ax: Axes, x: str | None = None, y: str | None = None) -> None:
         ax.set_ylabel(y, **PLAIN)
 
 
-def labelled(ax: Axes) -> list[Any]:
+def labelled(ax: Axes) -> list[Artist | Container]:
     """What has been drawn with a label. Matplotlib's own list drops any that start with `_`."""
-    drawn: list[Any] = [*ax.lines, *ax.collections, *ax.patches, *ax.containers]
-    return [a for a in drawn if a.get_label() and not _UNLABELLED.fullmatch(str(a.get_label()))]
+    drawn: list[Artist | Container] = [*ax.lines, *ax.collections, *ax.patches, *ax.containers]
+    return [
+        each
+        for each in drawn
+        if each.get_label() and not _AUTOMATIC_LABEL.fullmatch(str(each.get_label()))
+    ]
 
 
 def legend(ax: Axes, **options: Any) -> None:
-    """A legend of everything that has a label, as plain text."""
+    """A legend of everything that has a label, as plain text. `options` are `Axes.legend`'s."""
     handles = labelled(ax)
-    box = ax.legend(handles, ["entry"] * len(handles), **{"frameon": False, **options})
+    # The labels are put in afterwards, since a legend too may drop any that start with `_`.
+    placeholders = ["entry"] * len(handles)
+    box = ax.legend(handles, placeholders, **{"frameon": False, **options})
     for text, handle in zip(box.get_texts(), handles, strict=True):
         text.set(text=handle.get_label(), **PLAIN)
+
+
+def legend_beside(ax: Axes) -> None:
+    """A legend to the right of the axes, where it hides no line."""
+    legend(ax, loc="upper left", bbox_to_anchor=(1, 1))
 
 
 def save_figure(figure: Figure, path: files.PathLike, *more: files.PathLike) -> None:
     """Write a figure atomically, in the format that each extension names, and close it."""
     try:
-        for target in [files.require_file(each, SUFFIXES) for each in (path, *more)]:
+        targets = [files.require_file(each, SUFFIXES) for each in (path, *more)]
+        for target in targets:
             with files.replacing(target) as draft:
                 figure.savefig(draft, format=target.suffix[1:].lower())
     finally:
-        if figure.canvas.manager is not None:
+        if figure.canvas.manager is not None:  # pyplot keeps its figures until they are closed
             from matplotlib import pyplot  # noqa: PLC0415 - loaded already, as it owns the figure
 
             pyplot.close(figure)

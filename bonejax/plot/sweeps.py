@@ -1,6 +1,11 @@
-"""Plots of sweeps: lines, contour maps and bands."""
+"""Plots of sweeps: a line, a family of lines, bands or a contour map, by the result's shape.
 
-from typing import Any
+A variable has *swept* dimensions, along which the parameters vary, and perhaps an *inner* one that
+each solve gives, such as time.
+"""
+
+from collections.abc import Hashable
+from typing import Literal
 
 import numpy as np
 import xarray as xr
@@ -9,10 +14,19 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.patches import Patch
 from matplotlib.text import Text
+from matplotlib.transforms import Bbox
 
 from bonejax.errors import InputError
 from bonejax.plot import style
-from bonejax.plot.selection import only
+from bonejax.plot.selection import choose_output, variable_names
+
+# Over a narrower range, a logarithmic axis looks much like a linear one and has worse ticks.
+_MIN_LOG_RATIO = 3
+# From this many points on, their markers would blur the line.
+_TOO_MANY_TO_MARK = 30
+# The percentage of runs in each band, and its opacity. The wider is drawn first, to lie beneath.
+_BAND_OPACITIES = {95: 0.2, 50: 0.4}
+_MISSING_GREY = "0.75"
 
 
 def sweep(result: xr.Dataset, /, ax: Axes | None = None, *, observe: str | None = None) -> Axes:
@@ -24,8 +38,8 @@ def sweep(result: xr.Dataset, /, ax: Axes | None = None, *, observe: str | None 
     """
     if not isinstance(result, xr.Dataset) or "status" not in result:
         raise InputError(f"This plot takes the dataset of a sweep, not {result!r:.60}.")
-    names = [str(name) for name in result.data_vars if name != "status"]
-    values = result[only(observe, names)].squeeze()
+    values = result[choose_output(observe, variable_names(result))].squeeze()
+    # Each point has a status, so the status has just the swept dimensions.
     swept = [dim for dim in values.dims if dim in result["status"].dims]
     inner = [dim for dim in values.dims if dim not in swept]
     if not swept or len(inner) > 1 or (len(swept) > 2 and not inner):
@@ -34,106 +48,133 @@ def sweep(result: xr.Dataset, /, ax: Axes | None = None, *, observe: str | None 
             "two swept ones, and choose a value of the others with result.sel."
         )
     ax = style.axes(ax)
-    if inner and (len(swept) > 1 or swept == ["point"]):
-        _bands(ax, values.sortby(values[inner[0]]), swept, inner[0])
-    elif inner:
-        _family(ax, values.sortby(values[inner[0]]), values[swept[0]], values[inner[0]])
+    if inner:
+        values = values.sortby(values[inner[0]])
+        # A colour can stand for the value of one parameter, but not for several.
+        is_ensemble = len(swept) > 1 or swept == ["point"]
+        if is_ensemble:
+            _draw_bands(ax, values, swept, inner[0])
+        else:
+            _draw_family(ax, values, swept[0], inner[0])
     elif len(swept) == 2:
-        _map(ax, values.sortby([values[dim] for dim in swept]))
+        _draw_map(ax, values.sortby([values[dim] for dim in swept]))
     else:
-        _line(ax, values)
+        _draw_line(ax, values)
     return ax
 
 
-def _label(coordinate: xr.DataArray) -> str:
+def _parameter_label(coordinate: xr.DataArray) -> str:
+    """A swept parameter goes by its name, which is shorter than its meaning."""
     return style.with_unit(str(coordinate.name), style.unit_of(coordinate))
 
 
-def _scale(coordinate: xr.DataArray) -> Any:
-    """Logarithmic for values that are spaced so."""
+def _axis_scale(coordinate: xr.DataArray) -> Literal["log", "linear"]:
+    """Logarithmic for values that are spaced by a constant ratio."""
     x = np.sort(coordinate.values)
-    geometric = len(x) > 2 and x[0] > 0 and np.allclose(x[1:] / x[:-1], x[1] / x[0])
-    return "log" if geometric and x[-1] > 3 * x[0] else "linear"
+    is_geometric = len(x) > 2 and x[0] > 0 and np.allclose(x[1:] / x[:-1], x[1] / x[0])
+    return "log" if is_geometric and x[-1] > _MIN_LOG_RATIO * x[0] else "linear"
 
 
-def _line(ax: Axes, values: xr.DataArray) -> None:
-    along = [coordinate for coordinate in values.coords.values() if coordinate.ndim]
-    x = along[0] if along else values[values.dims[0]]
+def _draw_line(ax: Axes, values: xr.DataArray) -> None:
+    """One number for each point, against the first parameter that varies."""
+    varying = [coordinate for coordinate in values.coords.values() if coordinate.ndim]
+    x = varying[0] if varying else values[values.dims[0]]
+    if len(varying) > 1:
+        line_format = "."  # other parameters vary too, so the points do not lie on one curve
+    elif len(x) < _TOO_MANY_TO_MARK:
+        line_format = ".-"
+    else:
+        line_format = "-"
     order = np.argsort(x.values)
-    # Where other parameters vary too, the points do not lie on one curve.
-    marks = "." if len(along) > 1 else ".-" if len(x) < 30 else "-"
-    ax.plot(x.values[order], values.values[order], marks, color=style.BLUE)
-    ax.set_xscale(_scale(x))
-    style.label_axes(ax, _label(x), style.label(values))
+    ax.plot(x.values[order], values.values[order], line_format, color=style.BLUE)
+    ax.set_xscale(_axis_scale(x))
+    style.label_axes(ax, _parameter_label(x), style.label(values))
 
 
-def _family(ax: Axes, values: xr.DataArray, swept: xr.DataArray, x: xr.DataArray) -> None:
-    rows, x = values.transpose(*swept.dims, ...).values, values[x.name]
-    curves = [np.column_stack([x, row]) for row in rows]
-    lines = LineCollection(curves, array=swept.values, norm=_scale(swept))
+def _draw_family(ax: Axes, values: xr.DataArray, swept: Hashable, inner: Hashable) -> None:
+    """A curve for each value of one parameter, which its colour shows."""
+    x = values[inner]
+    parameter = values[swept]
+    curves = [np.column_stack([x, row]) for row in values.transpose(swept, inner).values]
+    lines = LineCollection(curves, array=parameter.values, norm=_axis_scale(parameter))
     ax.add_collection(lines)
     ax.autoscale_view()
-    ax.figure.colorbar(lines, ax=ax).set_label(_label(swept), **style.PLAIN)
+    colour_bar = ax.figure.colorbar(lines, ax=ax)
+    colour_bar.set_label(_parameter_label(parameter), **style.PLAIN)
     style.label_axes(ax, style.label(x), style.label(values))
 
 
-def _bands(ax: Axes, values: xr.DataArray, swept: list[Any], along: Any) -> None:
-    x, rows = values[along], values.transpose(*swept, along).values.reshape(-1, values.sizes[along])
-    solved = rows[~np.isnan(rows).any(axis=1)]
-    if not len(solved):
+def _draw_bands(ax: Axes, values: xr.DataArray, swept: list[Hashable], inner: Hashable) -> None:
+    """The median of many curves, and bands between their percentiles at each time."""
+    x = values[inner]
+    curves = values.transpose(*swept, inner).values.reshape(-1, len(x))
+    solved = curves[~np.isnan(curves).any(axis=1)]
+    if len(solved) == 0:
         raise InputError(
             "Every point of this sweep failed, so there is nothing to draw. See its status."
         )
-    for share, alpha in ((95, 0.2), (50, 0.4)):
-        low, high = np.percentile(solved, [50 - share / 2, 50 + share / 2], axis=0)
-        ax.fill_between(
-            x, low, high, color=style.BLUE, alpha=alpha, lw=0, label=f"{share} % of runs"
-        )
-    failed = f", without {len(rows) - len(solved):,} that failed" if len(solved) < len(rows) else ""
-    ax.plot(
-        x, np.median(solved, axis=0), color=style.BLUE, label=f"median of {len(solved):,}{failed}"
-    )
+    for percent, opacity in _BAND_OPACITIES.items():
+        low, high = np.percentile(solved, [50 - percent / 2, 50 + percent / 2], axis=0)
+        label = f"{percent} % of runs"
+        ax.fill_between(x, low, high, color=style.BLUE, alpha=opacity, lw=0, label=label)
+    label = f"median of {len(solved):,}"
+    if len(solved) < len(curves):
+        label += f", without {len(curves) - len(solved):,} that failed"
+    ax.plot(x, np.median(solved, axis=0), color=style.BLUE, label=label)
     style.label_axes(ax, style.label(x), style.label(values))
     style.legend(ax)
 
 
-def _map(ax: Axes, values: xr.DataArray) -> None:
-    (x, y), z = (values[dim] for dim in values.dims), np.ma.masked_invalid(values.values.T)
-    signed = z.count() and z.min() < 0 < z.max()
+def _draw_map(ax: Axes, values: xr.DataArray) -> None:
+    """One number over two parameters, as colours and contours."""
+    x, y = (values[dim] for dim in values.dims)
+    z = np.ma.masked_invalid(values.values.T)  # a masked point shows the background
+    has_values = z.count() > 0
+
     # The darkest shades are left out, since they would hide the contours.
-    name, first, last = ("RdBu", 0.15, 0.85) if signed else ("GnBu", 0, 0.75)
-    shades = colors.ListedColormap(colormaps[name](np.linspace(first, last, 256)))
-    norm = colors.TwoSlopeNorm(0) if signed else None
-    ax.set(xscale=_scale(x), yscale=_scale(y), facecolor="0.75")
+    if has_values and z.min() < 0 < z.max():
+        shades = _part_of_colour_map("RdBu", 0.15, 0.85)
+        # Each sign has half of the colours, however short its range, so each needs its own levels.
+        norm = colors.TwoSlopeNorm(0)
+        levels = np.union1d(_levels_towards(z.min()), _levels_towards(z.max()))
+    else:
+        shades = _part_of_colour_map("GnBu", 0, 0.75)
+        norm = None
+        levels = None
+
+    ax.set(xscale=_axis_scale(x), yscale=_axis_scale(y), facecolor=_MISSING_GREY)
     mesh = ax.pcolormesh(x, y, z, shading="nearest", rasterized=True, cmap=shades, norm=norm)
-    # Each sign has half of the colours, however short its range, so each needs its own levels.
-    levels = np.union1d(_levels(z.min()), _levels(z.max())) if signed else None
-    if z.count() and z.min() < z.max():
+    if has_values and z.min() < z.max():
         contours = ax.contour(x, y, z, levels=levels, colors="0.15", linewidths=0.6)
-        labels = ax.clabel(contours, fontsize="small")
-        for label in labels:  # whole at the map's edge, and legible over other contours
-            label.set(clip_on=False, bbox={"color": "white", "alpha": 0.85, "pad": 0.5})
-        _thin(labels)
+        _make_legible(ax.clabel(contours, fontsize="small"))
     if missing := np.ma.count_masked(z):
-        grey = Patch(
-            color=ax.get_facecolor(), label=f"no value at {missing:,} of {z.size:,} points"
-        )
-        ax.legend(handles=[grey], loc="lower left", fontsize="small")
-    ax.figure.colorbar(mesh, ax=ax, ticks=levels).set_label(style.label(values), **style.PLAIN)
-    style.label_axes(ax, _label(x), _label(y))
+        label = f"no value at {missing:,} of {z.size:,} points"
+        swatch = Patch(color=_MISSING_GREY, label=label)
+        ax.legend(handles=[swatch], loc="lower left", fontsize="small")
+    colour_bar = ax.figure.colorbar(mesh, ax=ax, ticks=levels)
+    colour_bar.set_label(style.label(values), **style.PLAIN)
+    style.label_axes(ax, _parameter_label(x), _parameter_label(y))
 
 
-def _thin(labels: list[Text]) -> None:
-    """Hide each label that would cover another, as where contours crowd along a cliff."""
-    shown: list[Any] = []
-    for label in labels:
-        if (box := label.get_window_extent()).count_overlaps(shown):
+def _part_of_colour_map(name: str, start: float, stop: float) -> colors.Colormap:
+    whole = colormaps[name]
+    return colors.ListedColormap(whole(np.linspace(start, stop, whole.N)))
+
+
+def _levels_towards(end: float) -> np.ndarray:
+    """A few round values from zero towards an end."""
+    locator = ticker.MaxNLocator(nbins=4, steps=[1, 2, 4, 5, 10])
+    magnitudes = np.asarray(locator.tick_values(0, abs(end)))
+    return np.sign(end) * magnitudes[magnitudes <= abs(end)] + 0.0  # the sum turns -0 into 0
+
+
+def _make_legible(contour_labels: list[Text]) -> None:
+    """Keep labels whole at the map's edge and clear of lines, and hide any that covers another."""
+    shown: list[Bbox] = []
+    for label in contour_labels:
+        label.set(clip_on=False, bbox={"color": "white", "alpha": 0.85, "pad": 0.5})
+        extent = label.get_window_extent()
+        if extent.count_overlaps(shown):  # as where contours crowd along a cliff
             label.set_visible(False)
         else:
-            shown.append(box)
-
-
-def _levels(end: float) -> np.ndarray:
-    """Round values from zero towards an end."""
-    sizes = np.asarray(ticker.MaxNLocator(4, steps=[1, 2, 4, 5, 10]).tick_values(0, abs(end)))
-    return np.sign(end) * sizes[sizes <= abs(end)] + 0.0  # the sum turns -0 into 0
+            shown.append(extent)
