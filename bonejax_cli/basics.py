@@ -2,7 +2,20 @@
 
 from pathlib import Path
 
-from bonejax_cli.options import Observe, Out, Plot, Rtol, ScenarioName, Settings
+from bonejax_cli.common import (
+    EXIT_FELL_SHORT,
+    EXIT_OK,
+    Observe,
+    Out,
+    Plot,
+    Rtol,
+    ScenarioName,
+    Settings,
+    say,
+)
+
+# A longer list of values is shown by its ends, to keep the table of parameters narrow.
+_MAX_VALUES_LISTED = 4
 
 
 def reproduce(*, out: Path = Path("results")) -> int:
@@ -11,35 +24,39 @@ def reproduce(*, out: Path = Path("results")) -> int:
     Args:
         out: The folder for the figures and their numbers.
     """
-    import pandas as pd
-
     from bonejax.paper.reproduce import reproduce as reproduce_paper
-    from bonejax_cli.printing import say, show
+    from bonejax_cli.reporting import print_rows
 
     claims = reproduce_paper(out, progress=True)
-    rows = [("yes" if each.holds else "NO", each.claim, each.value) for each in claims]
-    show(pd.DataFrame(rows, columns=["holds", "claim", "computed"]))
-    held = sum(each.holds for each in claims)
+    rows = [("yes" if claim.holds else "NO", claim.claim, claim.value) for claim in claims]
+    print_rows(["holds", "claim", "computed"], rows)
+    held = sum(claim.holds for claim in claims)
     say(f"{held} of {len(claims)} claims hold. The figures are in {out}")
-    return int(held < len(claims))
+    return EXIT_OK if held == len(claims) else EXIT_FELL_SHORT
 
 
 def parameters(scenario: ScenarioName = "healthy", /, *, settings: Settings = None) -> None:
     """List a scenario's parameters, with their values, units, ranges and meanings."""
-    import pandas as pd
-
     from bonejax.core.scenario import declaration, derived
-    from bonejax_cli import printing, scenarios
+    from bonejax_cli.parsing import open_scenario
+    from bonejax_cli.reporting import print_rows
 
-    chosen, rows = scenarios.scenario(scenario, settings), []
+    chosen = open_scenario(scenario, settings)
+    rows = []
     for name, value in chosen.parameters.items():
-        about, numbers = declaration(chosen, name), [f"{x:.8g}" for x in value.ravel().tolist()]
-        listed = ", ".join(numbers if len(numbers) < 5 else [*numbers[:2], "...", numbers[-1]])
-        meaning = f"{about.meaning} (derived)" if name in derived(chosen) else about.meaning
-        rows.append(
-            (name, f"[{listed}]" if value.ndim else listed, about.unit, about.allowed, meaning)
-        )
-    printing.show(pd.DataFrame(rows, columns=["name", "value", "unit", "allowed", "meaning"]))
+        declared = declaration(chosen, name)
+        listed = _list_values(value.ravel().tolist())
+        shown = f"[{listed}]" if value.ndim else listed
+        meaning = f"{declared.meaning} (derived)" if name in derived(chosen) else declared.meaning
+        rows.append((name, shown, declared.unit, declared.allowed, meaning))
+    print_rows(["name", "value", "unit", "allowed", "meaning"], rows)
+
+
+def _list_values(values: list[float]) -> str:
+    texts = [f"{value:.8g}" for value in values]
+    if len(texts) > _MAX_VALUES_LISTED:
+        texts = [*texts[:2], "...", texts[-1]]
+    return ", ".join(texts)
 
 
 def simulate(
@@ -69,29 +86,30 @@ def simulate(
         max_step: The longest step, in days.
     """
     import bonejax as bj
-    from bonejax.io.csv_files import as_table
     from bonejax.solve.settings import RTOL
-    from bonejax_cli import parsing, printing, scenarios
+    from bonejax_cli.parsing import open_scenario, parse_names, regular_days
+    from bonejax_cli.reporting import check_files, print_dataset, save_plot, save_result
 
-    chosen, times = scenarios.scenario(scenario, settings), parsing.days(days, every)
-    names = parsing.names(observe)
-    printing.check_files(out, plot)
-    rtol = RTOL if rtol is None else rtol
+    chosen = open_scenario(scenario, settings)
+    times = regular_days(days, every)
+    names = parse_names(observe)
+    check_files(out, plot)
     run = bj.simulate(
         chosen,
         times,
         observe=names,
         method=method,
-        rtol=rtol,
+        rtol=RTOL if rtol is None else rtol,
         atol=atol,
         max_steps=max_steps,
         max_step=max_step,
     )
     if out:
-        printing.save(run.to_xarray(), chosen, out)
+        save_result(run.to_xarray(), chosen, out)
     else:
-        printing.show(as_table(run.to_xarray().drop_vars("status")))
-    printing.draw(plot, bj.plot.trajectory, run, observe=names)
+        print_dataset(run.to_xarray().drop_vars("status"))
+    if plot:
+        save_plot(bj.plot.trajectory(run, observe=names), plot)
 
 
 def steady(
@@ -104,25 +122,28 @@ def steady(
     plot: Plot = None,
 ) -> None:
     """Find the state that health relaxes to under a scenario's final inputs."""
-    import pandas as pd
-
     import bonejax as bj
-    from bonejax_cli import parsing, printing, scenarios
+    from bonejax_cli.parsing import open_scenario, parse_names
+    from bonejax_cli.reporting import check_files, print_rows, save_plot, save_result
 
-    chosen = scenarios.scenario(scenario, settings)
-    printing.check_files(out, plot)
-    rest = bj.steady_state(chosen, observe=parsing.names(observe))
-    dataset, eigenvalues = rest.to_xarray(), rest.eigenvalues.tolist()
-    listed = ", ".join(
-        f"{z:.7g}".replace("j", "i") if z.imag else f"{z.real:.7g}" for z in eigenvalues
-    )
+    chosen = open_scenario(scenario, settings)
+    check_files(out, plot)
+    state = bj.steady_state(chosen, observe=parse_names(observe))
+    dataset = state.to_xarray()
+    eigenvalues = ", ".join(map(_format_complex, state.eigenvalues.tolist()))
     if out:
-        printing.save(dataset.assign_attrs(eigenvalues=listed), chosen, out)
+        save_result(dataset.assign_attrs(eigenvalues=eigenvalues), chosen, out)
     else:
-        rows = [(name, float(rest[name]), dataset[name].attrs.get("units", "")) for name in rest]
-        printing.show(pd.DataFrame(rows, columns=["name", "value", "unit"]))
-        print(f"\nThe state is stable. Its eigenvalues, per day: {listed}")
-    printing.draw(plot, bj.plot.steady_state, rest)
+        rows = [(name, float(state[name]), dataset[name].attrs.get("units", "")) for name in state]
+        print_rows(["name", "value", "unit"], rows)
+        # An unstable state is an error, so one that gets here is stable.
+        print(f"\nThe state is stable. Its eigenvalues, per day: {eigenvalues}")
+    if plot:
+        save_plot(bj.plot.steady_state(state), plot)
+
+
+def _format_complex(number: complex) -> str:
+    return f"{number:.7g}".replace("j", "i") if number.imag else f"{number.real:.7g}"
 
 
 def export(
@@ -135,14 +156,15 @@ def export(
     """
     import bonejax as bj
     from bonejax.io import files
-    from bonejax_cli import printing, scenarios
+    from bonejax_cli.parsing import open_scenario
 
-    chosen = scenarios.scenario(scenario, settings)
+    chosen = open_scenario(scenario, settings)
     if out is None:
         print(bj.to_sbml(chosen), end="")
         return
-    if files.require_file(out, (".xml", ".sbml", ".toml")).suffix.lower() == ".toml":
+    files.require_file(out, (".xml", ".sbml", ".toml"))
+    if out.suffix.lower() == ".toml":
         chosen.save(out)
     else:
         files.write_text(out, bj.to_sbml(chosen))
-    printing.say(f"Wrote {out}")
+    say(f"Wrote {out}")

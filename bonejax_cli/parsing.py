@@ -1,34 +1,62 @@
-"""From the text of arguments to the objects that the verbs take."""
+"""From the text of the command line to the objects that bonejax's functions take.
 
+Only the form of the text is checked here. Whether a name exists, or a value is allowed, is left to
+bonejax, so that the command line and Python give the same messages.
+"""
+
+import dataclasses
 import functools
-from collections.abc import Iterator, Sequence
-from typing import Any
+import os
+import re
+from collections.abc import Callable, Sequence
+from pathlib import Path
 
+import jax
 import numpy as np
+import pandas as pd
 
 import bonejax as bj
-from bonejax.errors import require_int
+from bonejax.errors import require_int, resolve, unknown
+from bonejax.io.scenario_file import load_scenario
+from bonejax.outputs import OUTPUTS, Output
 from bonejax.ranges import parse_range
+from bonejax.solve.results import Result, columns_of
 from bonejax.sweeps.design import Deferred
+from bonejax_cli.common import Repeated, say
 
-_MOST_TIMES = 10**6
+# What `--set` gives a parameter: a number, a list, or None to restore its formula.
+Setting = float | list[float] | None
+# The numbers between colons, and perhaps "log" or "linear" after them; or one number alone.
+Span = tuple[float | str, ...] | float
+
+# The interventions that each preset adds to Buenzli2012.
+_PRESETS: dict[str, Callable[[], dict[str, bj.Intervention]]] = {
+    "healthy": lambda: {},
+    "prostate-cancer": lambda: {"cancer": bj.ProstateCancer()},
+    "continuous-pth": lambda: {"pth": bj.Infusion("PTH", rate=400)},  # pM/day: the paper's point C
+}
+# Limits that catch a slip of the finger before it fills the memory.
+_MAX_TIMES = 10**6
+_MAX_AXIS_LENGTH = 10**8
+# A multiple of `--every` that is within this share of it from the last day is that day, but for
+# rounding. Otherwise the last day would be listed twice.
+_SAME_DAY_TOLERANCE = 1e-9
+
+_TARGET = re.compile(
+    r"(?:(?P<condition>[^@]+):)?"  # no @, so that the colons in OBp@0:364:7 do not end a condition
+    r"(?P<output>[^=<>]+)"
+    r"(?P<relation>[=<>])=?"
+    r"(?P<value>[^:]+)"
+    r"(?::(?P<sigma>.+))?"
+)
+_TARGET_KEYWORDS = {"=": "value", "<": "below", ">": "above"}
 
 
-def pairs(flag: str, texts: Sequence[str] | None, example: str) -> Iterator[tuple[str, str]]:
-    """Each NAME=VALUE of a repeated flag. A name may come only once."""
-    seen = set()
-    for text in texts or ():
-        name, equals, value = (part.strip() for part in text.partition("="))
-        if not (name and equals and value):
-            raise bj.InputError(f"Cannot read {flag} {text}. Write it like {flag} {example}.")
-        if name in seen:
-            raise bj.InputError(f"{flag} {name} is given twice. Give it once.")
-        seen.add(name)
-        yield name, value
+# Numbers, names and pairs
 
 
-def number(text: str, where: str) -> float:
-    """A number from an argument."""
+def parse_number(text: str, where: str) -> float:
+    """A number, which may have a typographic minus sign. An error names `where`."""
     try:
         return float(text.replace("−", "-"))
     except ValueError:
@@ -37,55 +65,229 @@ def number(text: str, where: str) -> float:
         ) from None
 
 
-def names(texts: Sequence[str] | None) -> list[str] | None:
-    """The names in a repeated flag, each of which may be a list with commas."""
-    return [
-        name.strip() for text in texts or () for name in text.split(",") if name.strip()
-    ] or None
+def parse_names(texts: Repeated) -> list[str] | None:
+    """The names in a repeated flag, each of which may be a list with commas. None for none."""
+    parts = ",".join(texts or ()).split(",")
+    names = [part.strip() for part in parts if part.strip()]
+    return names or None
 
 
-def days(last: float, every: float) -> np.ndarray:
+def parse_pairs(flag: str, texts: Repeated, example: str) -> dict[str, str]:
+    """Each NAME=VALUE of a repeated flag. A name may come only once."""
+    pairs = {}
+    for text in texts or ():
+        name, _, value = (part.strip() for part in text.partition("="))
+        if not name or not value:
+            raise _unreadable(flag, text, example)
+        if name in pairs:
+            raise bj.InputError(f"{flag} {name} is given twice. Give it once.")
+        pairs[name] = value
+    return pairs
+
+
+# Scenarios
+
+
+def open_scenario(name: str, settings: Repeated = None) -> bj.Scenario:
+    """A preset or a TOML file, with each `--set` applied."""
+    if name in _PRESETS:
+        scenario = bj.Scenario(bj.Buenzli2012(), **_PRESETS[name]())
+    elif Path(name).suffix or os.path.exists(name):
+        scenario = load_scenario(name)
+    else:
+        raise bj.InputError(f"{unknown('scenario', name, _PRESETS)} Or give a TOML file.")
+    return scenario.replace(_parse_settings(settings))
+
+
+def open_conditions(
+    default: str, conditions: Repeated, settings: Repeated, tables: Sequence[pd.DataFrame]
+) -> bj.Scenario | dict[str, bj.Scenario]:
+    """One scenario, or with `--condition` one for each condition, in the flags or in the data."""
+    named = parse_pairs("--condition", conditions, example="treated=drug.toml")
+    if not named:
+        return open_scenario(default, settings)
+
+    in_flags = {condition.casefold() for condition in named}
+    in_data = {condition for table in tables for condition in table["condition"]}
+    unnamed = sorted(condition for condition in in_data if condition.casefold() not in in_flags)
+    if unnamed:
+        say(f"Using {default} for the conditions {', '.join(map(repr, unnamed))}")
+    sources = dict.fromkeys(unnamed, default) | named
+    scenarios = {condition: open_scenario(source) for condition, source in sources.items()}
+
+    # A setting goes to each scenario that has its parameter. If none has, it goes to them all, so
+    # that `replace` refuses it and suggests a name.
+    changes: dict[str, dict[str, Setting]] = {condition: {} for condition in scenarios}
+    for name, value in _parse_settings(settings).items():
+        owners = [condition for condition, scenario in scenarios.items() if name in scenario]
+        for condition in owners or scenarios:
+            changes[condition][name] = value
+    return {
+        condition: scenario.replace(changes[condition]) for condition, scenario in scenarios.items()
+    }
+
+
+def _parse_settings(texts: Repeated) -> dict[str, Setting]:
+    pairs = parse_pairs("--set", texts, example="nu=0.6")
+    return {name: _parse_setting(text, f"--set {name}") for name, text in pairs.items()}
+
+
+def _parse_setting(text: str, where: str) -> Setting:
+    if text.lower() == "none":
+        return None
+    if text.startswith("[") and text.endswith("]"):
+        return [parse_number(part, where) for part in text[1:-1].split(",")]
+    return parse_number(text, where)
+
+
+# Days, ranges and grids
+
+
+def regular_days(last: float, every: float) -> np.ndarray:
     """Day 0, every so many days, and the last day."""
     if not 0 <= last < np.inf:
         raise bj.InputError(f"--days {last:g} is not allowed: it must be finite and at least 0.")
     if not 0 < every < np.inf:
         raise bj.InputError(f"--every {every:g} is not allowed: it must be finite and above 0.")
-    if last / every > _MOST_TIMES:
+    if last / every > _MAX_TIMES:
         raise bj.InputError(
-            f"--days {last:g} --every {every:g} is over the limit of {_MOST_TIMES:,} times. "
+            f"--days {last:g} --every {every:g} is over the limit of {_MAX_TIMES:,} times. "
             "Raise --every."
         )
-    # Rounded, so that three steps of 0.1 are written as 0.3.
-    regular = [float(f"{i * every:.15g}") for i in range(int(np.ceil(last / every - 1e-9)))]
-    return np.array([*regular, last])
+    count = int(np.ceil(last / every - _SAME_DAY_TOLERANCE))
+    # Rounded, so that three times 0.1 is written as 0.3.
+    before_last = [float(f"{index * every:.15g}") for index in range(count)]
+    return np.array([*before_last, last])
 
 
-def spans(flag: str, texts: Sequence[str] | None, example: str) -> dict[str, Any]:
-    """Each NAME=A:B of a repeated flag, as numbers, with any last `log` or `linear` as it is."""
-    result = {}
-    for name, text in pairs(flag, texts, example):
-        parts = [part.strip() for part in text.split(":")]
-        words = [parts.pop()] if parts[-1] in ("log", "linear") else []
-        numbers = [number(part, f"{flag} {name}") for part in parts]
-        if len(numbers) != len(example.split(":")) and (words or len(numbers) != 1):
-            raise bj.InputError(
-                f"Cannot read {flag} {name}={text}. Write it like {flag} {example}."
-            )
-        result[name] = (*numbers, *words) if len(numbers) > 1 else numbers[0]
-    return result
+def parse_spans(flag: str, texts: Repeated, example: str) -> dict[str, Span]:
+    """Each NAME=LOW:HIGH of a repeated flag, as a tuple. A lone number is a factor."""
+    spans: dict[str, Span] = {}
+    for name, text in parse_pairs(flag, texts, example).items():
+        numbers, scale = _split_at_colons(text, f"{flag} {name}")
+        if len(numbers) == 1 and not scale:
+            spans[name] = numbers[0]
+        elif len(numbers) == 2:
+            spans[name] = (*numbers, *scale)
+        else:
+            raise _unreadable(flag, f"{name}={text}", example)
+    return spans
 
 
-def grid(texts: Sequence[str] | None) -> dict[str, Any]:
-    """The values along each `--vary`."""
-    axes: dict[str, Any] = {}
-    for name, text in pairs("--vary", texts, "nu=0:0.9:200"):
+def parse_grid(texts: Repeated) -> dict[str, list[float] | Deferred]:
+    """The values along each `--vary`: NAME=A,B,C or NAME=LOW:HIGH:COUNT."""
+    example = "nu=0:0.9:200"
+    axes: dict[str, list[float] | Deferred] = {}
+    for name, text in parse_pairs("--vary", texts, example).items():
         where = f"--vary {name}"
         if ":" not in text:
-            axes[name] = [number(part, where) for part in text.split(",")]
+            axes[name] = [parse_number(part, where) for part in text.split(",")]
             continue
-        low, high, count, *word = spans("--vary", [f"{name}={text}"], "nu=0:0.9:200")[name]
-        span = parse_range(name, (*sorted((low, high)), *word), 0)
-        spaced = np.geomspace if span.log else np.linspace
-        count = require_int(f"The count of {where}", count, 1, 10**8)
-        axes[name] = Deferred(count, functools.partial(spaced, low, high, count))
+        numbers, scale = _split_at_colons(text, where)
+        if len(numbers) != 3:
+            raise _unreadable("--vary", f"{name}={text}", example)
+        first, last, count = numbers
+        # An axis may run downwards, but a range may not.
+        is_log = parse_range(name, (*sorted((first, last)), *scale), 0).log
+        spacing = np.geomspace if is_log else np.linspace
+        length = require_int(f"The count of {where}", count, 1, _MAX_AXIS_LENGTH)
+        axes[name] = Deferred(length, functools.partial(spacing, first, last, length))
     return axes
+
+
+def _split_at_colons(text: str, where: str) -> tuple[list[float], list[str]]:
+    """The numbers in text such as `1:100:log`, and a list of its last word if it ends in one."""
+    parts = [part.strip() for part in text.split(":")]
+    scale = [parts.pop()] if parts[-1] in ("log", "linear") else []
+    return [parse_number(part, where) for part in parts], scale
+
+
+def _unreadable(flag: str, text: str, example: str) -> bj.InputError:
+    return bj.InputError(f"Cannot read {flag} {text}. Write it like {flag} {example}.")
+
+
+# Outputs, targets and noise
+
+
+def parse_outputs(texts: list[str]) -> Output:
+    """Every `--output` as one function of a scenario, with each result named by its text."""
+    outputs = {text: _parse_output(text) for text in parse_names(texts) or ()}
+
+    def all_outputs(scenario: bj.Scenario) -> list[Result | dict[str, jax.Array]]:
+        return [_named(output(scenario), text) for text, output in outputs.items()]
+
+    return all_outputs
+
+
+def _named(result: Result | jax.Array, name: str) -> Result | dict[str, jax.Array]:
+    """An output's result under a name. A solve's stays whole, to keep its status, unit and days."""
+    if not isinstance(result, Result):
+        return {name: result}
+    (column,) = columns_of(result)
+    return dataclasses.replace(result, _columns=(column._replace(label=name),))
+
+
+def _parse_output(text: str) -> Output:
+    """`pth_angle`; an observable at steady state; or one on days, as `OBp@365` or `OBp@0:364:7`."""
+    if text in OUTPUTS:
+        return OUTPUTS[text].function
+    name = _observable_in(text)
+    days = _parse_output_days(text)
+
+    def observed(scenario: bj.Scenario) -> Result:
+        resolve(name, [*OUTPUTS, *scenario.observables], "output")  # to suggest any kind of output
+        if days is None:
+            return bj.steady_state(scenario, observe=name)
+        return bj.simulate(scenario, days, observe=name)
+
+    return observed
+
+
+def _observable_in(output: str) -> str:
+    return output.partition("@")[0].strip()
+
+
+def _parse_output_days(output: str) -> float | np.ndarray | None:
+    """What follows the @: DAY, or FIRST:LAST:EVERY. None stands for the steady state."""
+    _, at, when = output.partition("@")
+    if not at:
+        return None
+    match [parse_number(part, output) for part in when.strip().split(":")]:
+        case [day] if day >= 0:
+            return None if day == np.inf else day
+        case [first, last, every] if 0 <= first <= last:
+            return first + regular_days(last - first, every)
+    name = _observable_in(output)
+    raise bj.InputError(f"Cannot read the days in {output}. Write {name}@365, or {name}@0:364:7.")
+
+
+def parse_target(text: str) -> "bj.Target":
+    """OUTPUT=VALUE, OUTPUT<VALUE or OUTPUT>VALUE, and perhaps :SIGMA. CONDITION: may come first."""
+    found = _TARGET.fullmatch(text)
+    if found is None:
+        raise _unreadable("--target", text, example="pth_angle=-4.5")
+    output = _array_output(found["output"].strip())
+    goal = {_TARGET_KEYWORDS[found["relation"]]: parse_number(found["value"], "--target")}
+    sigma = parse_number(found["sigma"] or "1", "--target")
+    return bj.Target(output, sigma=sigma, condition=found["condition"], **goal)
+
+
+def _array_output(text: str) -> Output:
+    """An output that gives a bare array, as a target needs."""
+    output = _parse_output(text)
+    if text in OUTPUTS:
+        return output
+
+    def values(scenario: bj.Scenario) -> jax.Array:
+        return output(scenario)[_observable_in(text)]
+
+    # A fit calls a target by its function's name, which must be an identifier.
+    values.__name__ = re.sub(r"\W", "_", text)
+    return values
+
+
+def parse_noise(texts: Repeated) -> str | dict[str, str]:
+    """`--noise`: one scale for every observable, or each OBSERVABLE=SCALE."""
+    if texts and len(texts) == 1 and "=" not in texts[0]:
+        return texts[0]
+    return parse_pairs("--noise", texts, example="CTX=log")

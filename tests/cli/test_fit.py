@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import bonejax as bj
+from bonejax_cli.parsing import open_conditions
 from tests.common import Decay
 from tests.fitting import problems as p
 
@@ -104,3 +105,15 @@ def test_bad_input_exits_2(command, files, line, message):
     status, out, err = command(line)
     assert (status, out) == (2, "")
     assert message in err
+
+
+@pytest.mark.parametrize("conditions", [None, ["treated=case.toml"]])
+def test_settings_hold_together_in_any_order(command, conditions):
+    """A start of 20 would be refused alone, and a list would overwrite its entry."""
+    pth = bj.Infusion("PTH", rate=1, start=0, stop=10)
+    bj.Scenario(bj.Postmenopausal(), pth=pth, drug=bj.Denosumab(days=[0, 180])).save("case.toml")
+    settings = ["pth.start=20", "pth.stop=30", "drug.mg[1]=3", "drug.mg=[1,2]"]
+    opened = open_conditions("case.toml", conditions, settings, tables=[])
+    scenario = opened["treated"] if conditions else opened
+    assert (scenario["pth.start"], scenario["pth.stop"]) == (20, 30)
+    assert scenario["drug.mg"].tolist() == [1, 3]

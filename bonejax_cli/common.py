@@ -1,9 +1,18 @@
-"""The arguments that several commands share."""
+"""What the commands share: exit statuses, messages, and flags, each a type with its help."""
 
+import sys
 from pathlib import Path
 from typing import Annotated
 
 from cyclopts import Parameter
+
+EXIT_OK = 0
+EXIT_FELL_SHORT = 1  # the work was done, but a claim does not hold or a fit did not succeed
+EXIT_BAD_INPUT = 2
+EXIT_INTERRUPTED = 130  # as a shell reports Ctrl-C: 128 and the signal's number
+
+# The values of a flag that may be given any number of times.
+Repeated = list[str] | None
 
 ScenarioName = Annotated[
     str, Parameter(help="A TOML file, or healthy, prostate-cancer or continuous-pth.")
@@ -37,3 +46,8 @@ ChunkSize = Annotated[int | None, Parameter(help="How many points are solved in 
 Seed = Annotated[int, Parameter(help="The seed of the draws.")]
 Level = Annotated[float, Parameter(help="The confidence of the intervals.")]
 Rtol = Annotated[float | None, Parameter(help="The relative error allowed in a step.")]
+
+
+def say(message: str) -> None:
+    """Tell the user something. Standard output gets results alone, so that it can be piped on."""
+    print(message, file=sys.stderr)
