@@ -17,7 +17,7 @@ import dataclasses
 import inspect
 import tomllib
 from collections.abc import Mapping
-from typing import TypeVar
+from typing import TypeVar, get_origin
 
 import jax
 import numpy as np
@@ -112,6 +112,9 @@ def _build_part(table: object, section: str, base: type[PartT]) -> PartT:
         raise InputError(f"{error} A class of your own must be defined before loading.")
 
     cls = classes[type_name]
+    for field in dataclasses.fields(cls):
+        if field.name in arguments and _holds_tuple(field):
+            arguments[field.name] = _as_tuples(arguments[field.name])
     try:
         return cls(**arguments)
     except InputError as error:
@@ -121,6 +124,15 @@ def _build_part(table: object, section: str, base: type[PartT]) -> PartT:
         if not missing:
             raise  # the fault is in the class, and not in the file
         raise InputError(f"[{section}] needs a value for {' and '.join(missing)}.") from None
+
+
+def _holds_tuple(field: dataclasses.Field[object]) -> bool:
+    """Whether a field is declared as a tuple, or has one as its default. TOML has only lists."""
+    return tuple in (field.type, get_origin(field.type), type(field.default))
+
+
+def _as_tuples(value: object) -> object:
+    return tuple(map(_as_tuples, value)) if isinstance(value, list) else value
 
 
 def _require_table(value: object, section: str) -> Table:
@@ -220,4 +232,7 @@ def _toml_value(value: object, field_name: str) -> object:
         raise UnsavableField(field_name) from None
     if array.dtype.kind not in "biufU":  # booleans, signed and unsigned integers, floats, text
         raise UnsavableField(field_name)
+    if isinstance(value, list | tuple):
+        # Entry by entry, because an array has one type: it would make ("a", 1) into ("a", "1").
+        return [_toml_value(entry, field_name) for entry in value]
     return array.tolist()

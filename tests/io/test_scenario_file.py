@@ -1,3 +1,4 @@
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -7,6 +8,7 @@ from hypothesis import strategies as st
 import bonejax as bj
 from bonejax.io.files import decode
 from bonejax.io.scenario_file import BUILT_IN_TYPES, parse_scenario, scenario_text
+from tests.sweeps.functions import Knobs
 
 TEXT = """# Größe in µg
 [model]
@@ -36,6 +38,25 @@ def test_a_derived_rate_stays_a_formula(tmp_path):
     bj.Scenario(bj.Buenzli2012()).save(tmp_path / "case.toml")
     loaded = bj.load(tmp_path / "case.toml").replace({"nu": 0.25})
     assert loaded["P_OBp"] == pytest.approx(0.06602273 / 2)
+
+
+class WithOptions(Knobs):
+    options: tuple = eqx.field(static=True, default=())
+
+
+@pytest.mark.parametrize("options", [("a", 1), (True, 2, 0.5), (("a", 1), ("b", 2.0)), ("a", "b")])
+def test_a_tuple_comes_back_with_each_entry_of_its_own_type(tmp_path, options):
+    scenario = bj.Scenario(WithOptions(options=options))
+    scenario.save(tmp_path / "case.toml")
+    loaded = bj.load(tmp_path / "case.toml")
+    assert repr(loaded.model.options) == repr(options)  # since 1 == 1.0 == True
+    assert jax.tree.structure(loaded) == jax.tree.structure(scenario)
+
+
+@pytest.mark.parametrize("options", [("a", None), ("a", (1, 2))])
+def test_a_tuple_that_a_file_cannot_hold_is_refused(tmp_path, options):
+    with pytest.raises(bj.InputError, match=r"WithOptions\.options cannot be saved"):
+        bj.Scenario(WithOptions(options=options)).save(tmp_path / "case.toml")
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
