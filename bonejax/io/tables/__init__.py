@@ -4,7 +4,7 @@ A table passes one way through these steps.
 
 1. `sources`: a text file, a workbook or a DataFrame, to rows of cells.
 2. `sheets`: those rows, to a `Sheet`: a header and the cells under it, none yet interpreted.
-3. `headers`: the header, to a `Layout`: each column's role.
+3. `headers`: the header, to `ColumnRoles`: what each column holds.
 4. `cells` and `values`: one cell to a number; and the columns, by role, to values and times.
 5. `measurements`: those values, to one tidy table, with a report of all that was left out.
 

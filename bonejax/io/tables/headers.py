@@ -4,8 +4,8 @@ A *long* table has a row for each measurement, with a column that names the obse
 the value. PEtab, the format for parameter estimation problems in systems biology, is a long table
 under other headers. A *wide* table has a row for each time, and a column for each observable.
 
-`classify` reads one header by itself, `assign_roles` adds the user's options, and `Layout` answers
-for the table as a whole. To accept another spelling of a header, add it to `_SPELLINGS`.
+`classify` reads one header by itself, `assign_roles` adds the user's options, and `ColumnRoles`
+answers for the table as a whole. To accept another spelling of a header, add it to `_SPELLINGS`.
 """
 
 import re
@@ -199,7 +199,7 @@ def _matches_wildcard(name: str, pattern: str) -> bool:
 # The table as a whole
 
 
-class Layout:
+class ColumnRoles:
     """The roles of a sheet's columns. A column is known by its index in the header.
 
     Attributes:

@@ -13,7 +13,7 @@ import pandas as pd
 from bonejax.errors import InputError
 from bonejax.io import files
 from bonejax.io.tables.cells import is_text
-from bonejax.io.tables.headers import Layout, assign_roles, key
+from bonejax.io.tables.headers import ColumnRoles, assign_roles, key
 from bonejax.io.tables.sheets import Sheet
 from bonejax.io.tables.sources import read_sheet
 from bonejax.io.tables.values import (
@@ -78,13 +78,13 @@ def read_measurements(
     mapping = columns or {}
     ignore = [ignore] if isinstance(ignore, str) else list(ignore)
 
-    def is_header(cells: list[str]) -> bool:
-        roles = [column.role for column in assign_roles(cells, mapping, ignore)]
-        return "time" in roles and sum(map(bool, cells)) > 1
+    def is_header(row: list[str]) -> bool:
+        has_time = any(column.role == "time" for column in assign_roles(row, mapping, ignore))
+        return has_time and sum(map(bool, row)) > 1
 
     cells = read_sheet(source, is_header, _HEADER_NEEDS, sheet, encoding)
-    layout = Layout(cells, mapping, ignore)
-    table = prepare_table(cells, layout, decimal)
+    roles = ColumnRoles(cells, mapping, ignore)
+    table = prepare_table(cells, roles, decimal)
     all_series = _read_all_series(table, observables or {})
     is_used = _used_rows(table, all_series)
     _refuse_headings(table, is_used)
@@ -115,7 +115,7 @@ def _read_all_series(table: Table, observables: Mapping[str, str | None]) -> lis
     """Every column of values, with the observables renamed. At least one holds a measurement."""
     source = table.sheet.source
     renames = {key(name): new_name for name, new_name in observables.items()}
-    all_series = [read_series(table, column, renames) for column in table.layout.value_columns()]
+    all_series = [read_series(table, column, renames) for column in table.roles.value_columns()]
     for name in observables:
         if not any(key(name) in series.names_in_file for series in all_series):
             raise InputError(f"{source} has no observable {name!r}. Check its spelling.")
@@ -131,7 +131,7 @@ def _used_rows(table: Table, all_series: list[Series]) -> np.ndarray:
     for series in all_series:
         is_used[series.measurements.index] = True
         # In a wide table the user leaves out a column, which says nothing about its rows.
-        if table.layout.is_long:
+        if table.roles.is_long:
             is_used[series.unwanted] = True
     return is_used
 
@@ -143,7 +143,7 @@ def _refuse_headings(table: Table, is_used: np.ndarray) -> None:
     """
     last_used = np.flatnonzero(is_used)[-1]
     gaps = np.flatnonzero(~is_used[:last_used])
-    column = table.layout.time
+    column = table.roles.time
     is_heading = [is_text(text) for text in table.sheet.texts(column, gaps)]
     problem = (
         "{} is not a time. If it heads the rows under it, move it to a condition column; "
@@ -178,11 +178,11 @@ def _columns_left_out(table: Table, all_series: list[Series]) -> list[str]:
     columns_read = {column for series in all_series for column in series.columns_read}
     return [
         f"left out the column {table.sheet.label(column)}; map it or ignore it"
-        for column in table.layout.having("other", "sigma")
+        for column in table.roles.having("other", "sigma")
         if column not in columns_read and table.sheet.is_filled(column)
     ]
 
 
 def _headers_by_role(table: Table) -> dict[str, str]:
-    columns = zip(table.layout.columns, table.sheet.header, strict=True)
+    columns = zip(table.roles.columns, table.sheet.header, strict=True)
     return {column.role: name for column, name in columns if column.role != "other"}

@@ -15,7 +15,7 @@ import pandas as pd
 
 from bonejax.errors import InputError
 from bonejax.io.tables.cells import NumberReader, Remedies, is_missing, is_number, is_text
-from bonejax.io.tables.headers import DAYS_PER_UNIT, Layout, bare_unit, key
+from bonejax.io.tables.headers import DAYS_PER_UNIT, ColumnRoles, bare_unit, key
 from bonejax.io.tables.sheets import Sheet, tidy
 
 _REMEDIES = Remedies(
@@ -30,28 +30,28 @@ class Table(NamedTuple):
 
     Attributes:
         sheet: The cells.
-        layout: The columns' roles.
+        roles: The columns' roles.
         numbers: The reader of its numbers, which knows the decimal mark.
         unit_under_header: The time's unit if the first row is one of units, and else empty.
     """
 
     sheet: Sheet
-    layout: Layout
+    roles: ColumnRoles
     numbers: NumberReader
     unit_under_header: str
 
 
-def prepare_table(sheet: Sheet, layout: Layout, decimal: str | None) -> Table:
+def prepare_table(sheet: Sheet, roles: ColumnRoles, decimal: str | None) -> Table:
     """Find out how a sheet writes its numbers, and whether it has a row of units."""
-    reader = NumberReader(sheet, layout.numeric_columns(), decimal, _REMEDIES)
-    return Table(sheet, layout, reader, _unit_under_header(sheet, layout))
+    reader = NumberReader(sheet, roles.numeric_columns(), decimal, _REMEDIES)
+    return Table(sheet, roles, reader, _unit_under_header(sheet, roles))
 
 
-def _unit_under_header(sheet: Sheet, layout: Layout) -> str:
+def _unit_under_header(sheet: Sheet, roles: ColumnRoles) -> str:
     if not sheet.rows:
         return ""
     first_row = sheet.rows[0]
-    unit = bare_unit(tidy(first_row[layout.time]))
+    unit = bare_unit(tidy(first_row[roles.time]))
     is_row_of_units = unit in DAYS_PER_UNIT and not any(map(is_number, first_row))
     return unit if is_row_of_units else ""
 
@@ -97,7 +97,7 @@ def read_series(table: Table, column: int, renames: Mapping[str, str | None]) ->
     sheet.refuse(column, positions, np.isinf(values), "{} is not finite. Give a number, or NA.")
     _check_observables(table, positions, observables)
 
-    sigma_column = table.layout.sigma_column(column)
+    sigma_column = table.roles.sigma_column(column)
     sigmas = _read_sigmas(table, sigma_column, positions)
     measurements = {"observable": observables, "value": values, "sigma": sigmas}
     return Series(
@@ -110,9 +110,9 @@ def read_series(table: Table, column: int, renames: Mapping[str, str | None]) ->
 
 def _observable_names(table: Table, value_column: int, positions: np.ndarray) -> list[str]:
     """Each row's observable: from a column of them in a long table, or from a wide one's header."""
-    name_column = table.layout.find("observable")
+    name_column = table.roles.find("observable")
     if name_column is None:
-        return [table.layout.columns[value_column].observable] * len(positions)
+        return [table.roles.columns[value_column].observable] * len(positions)
     return table.sheet.texts(name_column, positions).tolist()
 
 
@@ -120,7 +120,7 @@ def _read_values(table: Table, column: int, positions: np.ndarray) -> np.ndarray
     try:
         return table.numbers.column(column, positions)
     except InputError as error:
-        if table.layout.is_long or any(map(is_number, table.sheet.texts(column, positions))):
+        if table.roles.is_long or any(map(is_number, table.sheet.texts(column, positions))):
             raise
         # A wide table takes any unknown header for an observable, but this column has only words.
         name = table.sheet.header[column]
@@ -133,11 +133,11 @@ def _read_values(table: Table, column: int, positions: np.ndarray) -> np.ndarray
 def _check_observables(table: Table, positions: np.ndarray, observables: np.ndarray) -> None:
     """Refuse a value whose observable is not named, or whose row needs what a fit cannot do."""
     sheet = table.sheet
-    name_column = table.layout.find("observable")
+    name_column = table.roles.find("observable")
     if name_column is not None:
         problem = "a value needs its observable. Fill it in."
         sheet.refuse(name_column, positions, observables == "", problem)
-    for column in table.layout.having("unsupported"):
+    for column in table.roles.having("unsupported"):
         is_filled = [not is_missing(text) for text in sheet.texts(column, positions)]
         problem = "{} is not supported. Put it in the scenario, and ignore this column."
         sheet.refuse(column, positions, is_filled, problem)
@@ -170,7 +170,7 @@ def read_days(
     if not isinstance(origin, numbers.Real) or not np.isfinite(origin):
         raise InputError(f"The time origin {origin!r} is not allowed. Give a finite number.")
     sheet = table.sheet
-    column = table.layout.time
+    column = table.roles.time
     times = table.numbers.column(column, positions) - origin
     sheet.refuse(column, positions, np.isnan(times), "a value needs its time. Fill it in.")
     if not allow_earlier:
@@ -194,7 +194,7 @@ def _days_per_unit(table: Table, positions: np.ndarray) -> np.ndarray:
     """The length of each row's unit of time. A column of units must agree with the header."""
     sheet = table.sheet
     in_header = _days_per_header_unit(table)
-    unit_column = table.layout.find("time_unit")
+    unit_column = table.roles.find("time_unit")
     if unit_column is None:
         return np.full(len(positions), 1.0 if in_header is None else in_header)
 
@@ -210,9 +210,9 @@ def _days_per_unit(table: Table, positions: np.ndarray) -> np.ndarray:
 
 def _days_per_header_unit(table: Table) -> float | None:
     """The length of the unit that the time's header states, or the row under it, if either does."""
-    column = table.layout.time
+    column = table.roles.time
     where = f"{table.sheet.source}, column {table.sheet.header[column]!r}"
-    units = (table.layout.columns[column].unit, table.unit_under_header)
+    units = (table.roles.columns[column].unit, table.unit_under_header)
     lengths = {_days_in(unit, where) for unit in units if unit}
     if len(lengths) > 1:
         raise InputError(f"{where}: the row under it has another unit. Correct one of them.")
@@ -234,7 +234,7 @@ def _days_in(unit: str, where: str) -> float:
 
 def read_conditions(table: Table, positions: np.ndarray) -> np.ndarray:
     """The conditions of some rows, which all have one or all have none."""
-    column = table.layout.find("condition")
+    column = table.roles.find("condition")
     if column is None:
         return np.full(len(positions), "", object)
     names = table.sheet.texts(column, positions)
