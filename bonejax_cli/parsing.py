@@ -4,7 +4,6 @@ Only the form of the text is checked here. Whether a name exists, or a value is 
 bonejax, so that the command line and Python give the same messages.
 """
 
-import dataclasses
 import functools
 import os
 import re
@@ -20,7 +19,7 @@ from bonejax.errors import require_int, resolve, unknown
 from bonejax.io.scenario_file import load_scenario
 from bonejax.outputs import OUTPUTS, Output
 from bonejax.ranges import parse_range
-from bonejax.solve.results import Result, columns_of
+from bonejax.solve.results import Result, with_label
 from bonejax.sweeps.design import Deferred
 from bonejax_cli.common import Repeated, say
 
@@ -223,8 +222,7 @@ def _named(result: Result | jax.Array, name: str) -> Result | dict[str, jax.Arra
     """An output's result under a name. A solve's stays whole, to keep its status, unit and days."""
     if not isinstance(result, Result):
         return {name: result}
-    (column,) = columns_of(result)
-    return dataclasses.replace(result, _columns=(column._replace(label=name),))
+    return with_label(result, name)
 
 
 def _parse_output(text: str) -> Output:

@@ -240,12 +240,17 @@ def was_constructed(part: object) -> bool:
     return id(part) in _CONSTRUCTED
 
 
+def is_built_in(cls: type[Part]) -> bool:
+    """Whether a class is one of bonejax's own. A user's subclass of one is not."""
+    return cls.__module__.startswith("bonejax.")
+
+
 def may_conserve_totals(part: Part) -> bool:
     """Whether a sum of its states might be constant, so that a steady state must look for one.
 
-    None of bonejax's own parts has one, which spares them the search. A user's subclass may.
+    None of bonejax's own parts has one, which spares them the search.
     """
-    return not type(part).__module__.startswith("bonejax.")
+    return not is_built_in(type(part))
 
 
 def may_dose_early(intervention: Intervention) -> bool:

@@ -25,7 +25,7 @@ import tomli_w
 
 from bonejax.core.arrays import is_traced
 from bonejax.core.assembly import given_initial_values
-from bonejax.core.parts import Intervention, Model, Part
+from bonejax.core.parts import Intervention, Model, Part, is_built_in
 from bonejax.core.scenario import INITIAL, Scenario
 from bonejax.errors import InputError, unknown
 from bonejax.interventions.denosumab import Denosumab
@@ -168,13 +168,11 @@ def _classes_by_name(base: type[PartT]) -> dict[str, type[PartT]]:
     for cls in queue:  # breadth first: the queue grows as it is read
         queue += cls.__subclasses__()
         namesake = found.get(cls.__name__)
-        if namesake is None or not _is_ours(namesake):
+        if namesake is None or not is_built_in(namesake):
             found[cls.__name__] = cls
-    return {name: cls for name, cls in found.items() if cls in BUILT_IN_TYPES or not _is_ours(cls)}
-
-
-def _is_ours(cls: type[Part]) -> bool:
-    return cls.__module__.startswith("bonejax.")
+    return {
+        name: cls for name, cls in found.items() if cls in BUILT_IN_TYPES or not is_built_in(cls)
+    }
 
 
 # Writing

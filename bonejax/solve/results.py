@@ -171,6 +171,12 @@ def columns_of(result: Result) -> tuple[Column, ...]:
     return result._columns
 
 
+def with_label(result: Result, label: str) -> Result:
+    """A result that holds one observable, with that under another name."""
+    (column,) = result._columns
+    return dataclasses.replace(result, _columns=(column._replace(label=label),))
+
+
 def solver_settings_of(result: Result) -> dict[str, str | float]:
     """The settings that a result was solved with, as its files record them."""
     return dict(result._solver)

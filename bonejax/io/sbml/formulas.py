@@ -17,7 +17,8 @@ import numpy as np
 from jaxtyping import PyTree
 
 from bonejax.errors import InputError
-from bonejax.numerics.kernel.program import Operation, Program
+from bonejax.numerics.kernel.operations import Operation
+from bonejax.numerics.kernel.program import Program
 
 # A NumPy array of objects, each a `Node`.
 Nodes = np.ndarray
