@@ -13,8 +13,8 @@ from bonejax.fitting.problem import READOUTS, Prior, Problem, Use, uses_of
 from bonejax.ranges import (
     Range,
     check_allowed,
+    parse_pair,
     parse_range,
-    scaled_pair,
     scales_list,
     warn_if_flattened,
 )
@@ -68,7 +68,7 @@ def _checked(
 def _prior(name: str, given: Any, ranges: Mapping[str, Range]) -> Prior:
     if name not in ranges:
         raise unknown("free parameter", name, ranges, " among the priors")
-    if pair := scaled_pair(given):
+    if pair := parse_pair(given):
         mean, sd, log = pair
         positive = min(mean, ranges[name].low) > 0
         if np.isfinite(mean) and 0 < sd < np.inf and (positive or not log):
