@@ -10,12 +10,17 @@ import bonejax as bj
 from benchmarks import peers
 from benchmarks import workload as w
 from benchmarks.harness import TOLERANCES, race, report, seconds
-from bonejax.fitting.objective import objective
-from bonejax.fitting.search import DEFAULT_OPTIMIZER, search, start_points
+from bonejax.fitting.objective import build_objective
+from bonejax.fitting.optimizers import DEFAULT_OPTIMIZER, adapt_optimizer
+from bonejax.fitting.result import estimate_of
+from bonejax.fitting.search import search, start_points
 from bonejax.fitting.step import Budget
 
-FREE, STARTS = w.FREE, w.STARTS
-OPTIMUM, CLOSE = 53.892, 0.01
+FREE = w.FREE
+STARTS = w.STARTS
+# The least chi-square, and how near a start must come to have reached it.
+OPTIMUM = 53.892
+CLOSE = 0.01
 # Each observable is one of the peer's scaled states, times a factor.
 READOUTS = {"BV_change": ("BV_change", 1), "formation": ("OBa", 0.02), "resorption": ("OCa", 0.02)}
 
@@ -27,11 +32,15 @@ def reached(chi_squares):
 def roadrunner_fit(data, box, points):
     """A function that gives each start's chi-square, by SciPy's `least_squares` on CVODE."""
     peer = peers.RoadRunner(list(FREE))
-    runner, times = peer.runner, np.union1d(0.0, data["time"])
+    runner = peer.runner
+    times = np.union1d(0.0, data["time"])
     states, factors = zip(*map(READOUTS.get, data["observable"]), strict=True)
     places = np.searchsorted(times, data["time"]), np.array([w.STATES.index(s) for s in states])
-    weights, goals = (np.asarray(x / data["sigma"]) for x in (np.array(factors), data["value"]))
-    days, low, width = times.tolist(), box.low, box.high - box.low
+    weights = np.asarray(np.array(factors) / data["sigma"])
+    goals = np.asarray(data["value"] / data["sigma"])
+    days = times.tolist()
+    low = box.low
+    width = box.high - box.low
     assert not box.log.any()
 
     # SciPy's differences are relative, so it works in the unit box moved away from zero.
@@ -68,8 +77,10 @@ def main(rounds=5):
     def ours():
         return bj.fit(w.SCENARIO, data, free=FREE, starts=STARTS, progress=False)
 
-    cold, best = seconds(ours), ours()
-    problem, wanted = best._problem, reached(best.starts["objective"])
+    cold = seconds(ours)
+    best = ours()
+    problem = estimate_of(best).problem
+    wanted = reached(best.starts["objective"])
     assert wanted, best
     points = start_points(problem.box.coordinates([w.SCENARIO[name] for name in FREE]), STARTS, 0)
     jobs = {"bonejax fit": ours}
@@ -78,20 +89,23 @@ def main(rounds=5):
     loading = seconds(lambda: roadrunner_fit(data, problem.box, points))
     peer = roadrunner_fit(data, problem.box, points)
     for method in ("trf", "dogbox"):
+        run = functools.partial(peer, method)
+        name = f"libRoadRunner, least_squares {method}"
         # Nine in ten will do, so that one stray start does not force a tight tolerance on it.
-        run, name = functools.partial(peer, method), f"libRoadRunner, least_squares {method}"
         tolerance, count = cheapest(run, TOLERANCES[:12:2], 0.9 * wanted)
         jobs[name] = functools.partial(run, tolerance)
         notes[name] = f"{count} reach it; tolerance {tolerance:.0e}; loading {loading:.1f} s"
 
     lbfgs = optax.lbfgs()
 
-    def finish_by_lbfgs(steps):
-        goal = objective(problem, STARTS)
-        begun = search(goal, points, DEFAULT_OPTIMIZER, Budget(5, 0)).best.unit
-        return 2 * search(goal, begun, lbfgs, Budget(steps, 0)).best.value
+    def finish_by_lbfgs(iterations):
+        objective = build_objective(problem, STARTS)
+        optimizer = adapt_optimizer(lbfgs, len(FREE))  # timed, since a fit would do it too
+        begun = search(objective, points, DEFAULT_OPTIMIZER, Budget(optax=5, polish=0))
+        budget = Budget(optax=iterations, polish=0)
+        return 2 * search(objective, begun.best.coordinates, optimizer, budget).best.value
 
-    steps, count = cheapest(finish_by_lbfgs, (20, 30, 45, 70, 100, 150), 0.9 * wanted)
-    jobs["bonejax, finished by L-BFGS"] = functools.partial(finish_by_lbfgs, steps)
-    notes["bonejax, finished by L-BFGS"] = f"{count} reach it; {steps} steps"
+    iterations, count = cheapest(finish_by_lbfgs, (20, 30, 45, 70, 100, 150), 0.9 * wanted)
+    jobs["bonejax, finished by L-BFGS"] = functools.partial(finish_by_lbfgs, iterations)
+    notes["bonejax, finished by L-BFGS"] = f"{count} reach it; {iterations} steps"
     report(race(jobs, rounds), notes, unit="s")

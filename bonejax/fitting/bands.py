@@ -1,97 +1,150 @@
-"""A fit's curves between its measurements, with their uncertainty."""
+"""A fit's curves between its measurements, with their 95 % confidence bands.
+
+A band comes from the delta method, which takes each curve to be linear in the parameters. It is
+done by sampling: parameters are drawn from the normal approximation, within their bounds, and
+brought close to the optimum. The changes that they make to the curve are then scaled back up. At
+full size the draws would leave a curved valley, and the band would leave the data.
+"""
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from bonejax.core.equations import layout
 from bonejax.core.scenario import Scenario
-from bonejax.fitting.problem import READOUTS, Use
-from bonejax.fitting.result import Fit
+from bonejax.fitting.data import NO_TARGET, is_measurement
+from bonejax.fitting.estimate import Estimate
+from bonejax.fitting.problem import READOUT_DEFAULTS, Bindings, Problem, Readout
+from bonejax.fitting.result import Fit, estimate_of
 from bonejax.fitting.samples import normal_draws
+from bonejax.fitting.uncertainty import NORMAL_95, Uncertainty
 from bonejax.outputs import OUTPUTS, known_name
 from bonejax.solve.simulate import simulate
 from bonejax.solve.steady import steady_state
 from bonejax.sweeps.sweep import sweep
 
-_DRAWS = 1000
-# Draws are brought this much nearer the optimum, and their effect is scaled back up. That is the
-# delta method. At full size they would leave a curved valley, and the band would leave the data.
-_NEAR = 0.01
-# By condition, observable and whether at rest: the fitted curve, and its band's two edges.
-Curves = dict[tuple[str, str, bool], np.ndarray]
+# Each draw costs a solve. With this many, 25 lie beyond each edge of a band.
+_DRAW_COUNT = 1000
+# The share of its distance from the optimum that a draw keeps. A smaller one is nearer to linear,
+# but magnifies the solver's error more.
+_SHRINKAGE = 0.01
+_EDGE_PERCENTILES = (2.5, 97.5)
 
 
-def curves(fit: Fit, rows: pd.DataFrame, days: np.ndarray) -> Curves:
-    """The curves and 95 % bands for some of a fit's rows, on the scale of their measurements."""
-    measured, found = rows[rows["target"] < 0], {}
-    for (condition, rest), some in measured.groupby(["condition", np.isinf(measured["time"])]):
-        observe = sorted(set(some["observable"]))
-        for name, band in _bands(fit, condition, observe, None if rest else days).items():
-            found[condition, name, bool(rest)] = band
-    return found
+class Series(NamedTuple):
+    """Which curve: an observable in one condition, over time or at its steady state."""
+
+    condition: str
+    observable: str
+    is_steady: bool
 
 
-def unit(fit: Fit, rows: pd.DataFrame) -> str:
+class Band(NamedTuple):
+    """A fitted curve and its band's edges. For a steady state, each has a single number."""
+
+    curve: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+
+def curves(fit: Fit, rows: pd.DataFrame, days: np.ndarray) -> dict[Series, Band]:
+    """The curves and bands for some of a fit's rows, on the scale of their measurements."""
+    estimate = estimate_of(fit)
+    measured = rows[is_measurement(rows)]
+    by_solve = measured.groupby(["condition", np.isinf(measured["time"])])
+    bands = {}
+    for (condition, is_steady), its_rows in by_solve:
+        observe = sorted(set(its_rows["observable"]))
+        its_bands = _bands_of_solve(estimate, condition, observe, None if is_steady else days)
+        for observable, band in zip(observe, its_bands, strict=True):
+            bands[Series(condition, observable, bool(is_steady))] = band
+    return bands
+
+
+def unit_of(problem: Problem, rows: pd.DataFrame) -> str:
     """The unit of one observable's rows. Under a fitted scale or offset it is the user's own."""
-    problem, first = fit._problem, rows.iloc[0]
-    name, uses = first["observable"], problem.uses()
-    if first["target"] >= 0:
-        known = known_name(problem.targets[first["target"]].output)
-        return OUTPUTS[known].attrs["units"] if known else ""
-    if any(Use(each, readout, name) in uses for each in problem.scenarios for readout in READOUTS):
-        return "as measured"
-    found = layout(problem.scenarios[first["condition"]]).observables[name].unit
-    return "" if found == "1" else found
+    first = rows.iloc[0]
+    if first["target"] != NO_TARGET:
+        output = known_name(problem.targets[first["target"]].output)
+        return OUTPUTS[output].attrs["units"] if output else ""
+    for bindings in problem.bindings.values():
+        if any(readout.observable == first["observable"] for readout in bindings.readouts):
+            return "as measured"
+    unit = layout(problem.scenarios[first["condition"]]).observables[first["observable"]].unit
+    return "" if unit == "1" else unit
 
 
-def _bands(
-    fit: Fit, condition: str, observe: Sequence[str], days: np.ndarray | None
-) -> dict[str, np.ndarray]:
-    problem, uses = fit._problem, fit._problem.uses()
-    centre = fit._best.unit
-    near = centre + _NEAR * (normal_draws(centre, fit._uncertainty, _DRAWS, 0) - centre)
-    units = np.vstack([centre, near])
-    values = problem.box.values(units)
+def _bands_of_solve(
+    estimate: Estimate, condition: str, observe: Sequence[str], days: np.ndarray | None
+) -> list[Band]:
+    """The band of each observable in one condition: on some days, or else at its steady state."""
+    problem = estimate.problem
+    centre = estimate.best.coordinates
+    draws = normal_draws(centre, estimate.uncertainty, _DRAW_COUNT, seed=0)
+    # The first row is the optimum itself, which gives the fitted curve.
+    coordinates = np.vstack([centre, centre + _SHRINKAGE * (draws - centre)])
+    values = problem.box.values(coordinates)
+
+    bands = []
+    solved = _solve_draws(problem, condition, observe, days, values)
+    for observable, modelled in zip(observe, solved, strict=True):
+        scale = _readout(problem.bindings[condition], Readout("scale", observable), values)
+        offset = _readout(problem.bindings[condition], Readout("offset", observable), values)
+        predicted = scale * modelled + offset
+        curve = predicted[0]
+        changes = predicted - curve
+        edges = np.nanpercentile(changes, _EDGE_PERCENTILES, axis=0) / _SHRINKAGE
+        below, above = edges * _widening(estimate.uncertainty, coordinates - centre, changes)
+        bands.append(Band(curve, low=curve + below, high=curve + above))
+    return bands
+
+
+def _solve_draws(
+    problem: Problem,
+    condition: str,
+    observe: Sequence[str],
+    days: np.ndarray | None,
+    values: np.ndarray,
+) -> list[np.ndarray]:
+    """Each observable's curve at each row of values. If the draws set nothing here, one row."""
+    # A sweep refuses an output that is named as a parameter is, which an observable may be.
+    labels = {f"curve {position}": name for position, name in enumerate(observe)}
+
+    def output(scenario: Scenario) -> dict[str, jax.Array]:
+        if days is None:
+            steady = steady_state(scenario, observe=observe)
+            return {label: steady[name] for label, name in labels.items()}
+        run = simulate(scenario, days, observe=observe, rtol=problem.rtol)
+        return {label: run[name] for label, name in labels.items()}
+
     scenario = problem.scenarios[condition]
-
-    def output(scenario: Scenario) -> dict[str, Any]:
-        result = (
-            steady_state(scenario, observe=observe)
-            if days is None
-            else simulate(scenario, days, observe=observe, rtol=problem.rtol)
-        )
-        # By position, since an observable may share its name with a parameter.
-        return {f"curve {i}": result[name] for i, name in enumerate(observe)}
-
-    own = problem.points(condition, values)
+    points = problem.sweep_points(condition, values)
     with warnings.catch_warnings():
         # A draw may break a rule between parameters, or fail. The band is of the others.
         warnings.simplefilter("ignore", RuntimeWarning)
-        solved: Any = sweep(output, scenario, points=own) if own else output(scenario)
-
-    found = {}
-    for i, name in enumerate(observe):
-        scale, offset = (
-            values[:, [uses[use]]] if (use := Use(condition, readout, name)) in uses else usual
-            for readout, usual in READOUTS.items()
-        )
-        lanes = np.reshape(np.asarray(solved[f"curve {i}"]), (len(values) if own else 1, -1))
-        lanes = scale * lanes + offset
-        reach = np.nanpercentile(lanes - lanes[0], [2.5, 97.5], axis=0) / _NEAR
-        reach *= _widening(fit, units - centre, lanes - lanes[0])
-        found[name] = np.vstack([lanes[0], lanes[0] + reach])
-    return found
+        solved = sweep(output, scenario, points=points) if points else output(scenario)
+    row_count = len(values) if points else 1
+    return [np.asarray(solved[label]).reshape(row_count, -1) for label in labels]
 
 
-def _widening(fit: Fit, steps: np.ndarray, changes: np.ndarray) -> np.ndarray | float:
+def _readout(bindings: Bindings, readout: Readout, values: np.ndarray) -> np.ndarray | float:
+    """A scale or an offset: a column with its value in each draw, or its default."""
+    if readout in bindings.readouts:
+        return values[:, [bindings.readouts[readout]]]
+    return READOUT_DEFAULTS[readout.kind]
+
+
+def _widening(
+    uncertainty: Uncertainty, offsets: np.ndarray, changes: np.ndarray
+) -> np.ndarray | float:
     """For each point of a curve, how much wider its band is because sigmas are estimated."""
-    if not fit._uncertainty.groups or len(changes) == 1:
+    if not uncertainty.groups or len(changes) == 1:
         return 1.0
+    # That depends on the point's gradient in the parameters, which a regression on the draws gives.
     solved = np.isfinite(changes).all(axis=1)
-    gradients = np.linalg.lstsq(steps[solved], changes[solved])[0].T
-    return fit._uncertainty.multiples(gradients, 0.95) / special.ndtri(0.975)
+    gradients = np.linalg.lstsq(offsets[solved], changes[solved])[0].T
+    return uncertainty.critical_values(gradients, 0.95) / NORMAL_95

@@ -6,87 +6,152 @@ For a linear model the two have the same distribution.
 
 An estimated sigma is itself uncertain, so each sample has its own, from the scaled inverse
 chi-square distribution of its group. For one group, the samples then follow Student's t.
+
+Every function here gives a row of coordinates in the unit box for each sample.
 """
 
 import numpy as np
 
+from bonejax.fitting.estimate import Estimate
 from bonejax.fitting.objective import Objective
-from bonejax.fitting.search import DEFAULT_OPTIMIZER, search
-from bonejax.fitting.step import Budget
+from bonejax.fitting.search import refit
 from bonejax.fitting.uncertainty import Group, Uncertainty, boxed_root
 from bonejax.progress import progress_bar
 
-# How many samples are refitted side by side.
-_TOGETHER = 64
-_BUDGET = Budget(optax=0, polish=200)
 # How many draws are made for each that is wanted, since some fall outside the box.
-_SURPLUS = 50
+_DRAWS_PER_SAMPLE = 50
+# How often Gibbs sampling redraws every coordinate. More passes forget the starting point better.
 _GIBBS_PASSES = 30
+# How many samples are refitted side by side, between two reports of progress.
+_REFITS_TOGETHER = 64
 
 
-def normal_draws(centre: np.ndarray, errors: Uncertainty, count: int, seed: int) -> np.ndarray:
-    """Points of the unit box from the normal approximation, as if every sigma were known."""
+# The linear approximation
+
+
+def normal_draws(centre: np.ndarray, uncertainty: Uncertainty, count: int, seed: int) -> np.ndarray:
+    """Draws from the normal approximation, as if every sigma were known."""
     random = np.random.default_rng(seed)
-    steps = random.standard_normal((_SURPLUS * count, len(centre))) @ boxed_root(errors.curvature).T
-    return _inside(centre, steps, errors.curvature, count, random)
+    whitened = random.standard_normal((_DRAWS_PER_SAMPLE * count, len(centre)))
+    offsets = whitened @ boxed_root(uncertainty.curvature).T
+    return _truncate_to_box(centre, offsets, uncertainty.curvature, count, random)
 
 
-def draws(centre: np.ndarray, errors: Uncertainty, count: int, seed: int) -> np.ndarray:
-    """Points of the unit box from the linear approximation, with each estimated sigma drawn too."""
-    if not errors.groups:
-        return normal_draws(centre, errors, count, seed)
+def linear_draws(centre: np.ndarray, uncertainty: Uncertainty, count: int, seed: int) -> np.ndarray:
+    """Draws from the linear approximation, with each estimated sigma drawn too.
+
+    An estimate's error is a sum of independent parts: one from each group, which is scaled by that
+    group's drawn sigma, and one from the given sigmas, the priors and the box.
+    """
+    if not uncertainty.groups:
+        return normal_draws(centre, uncertainty, count, seed)
     random = np.random.default_rng(seed)
-    many = _SURPLUS * count
-    root = boxed_root(errors.curvature)
-    # From the coordinates of a group's information to those of this root.
-    change = root.T @ errors.curvature @ errors.spread.root
-    given = np.eye(len(centre))
-    whitened = np.zeros((many, len(centre)))
-    for group in errors.groups:
-        given -= change @ group.information @ change.T
-        own = _normal(random, group.information + group.weighting_error, many)
-        whitened += (_sigma_ratios(random, group, many) * own) @ change.T
-    whitened += _normal(random, given, many)
-    return _inside(centre, whitened @ root.T, errors.curvature, count, random)
+    draw_count = _DRAWS_PER_SAMPLE * count
+    root = boxed_root(uncertainty.curvature)
+    # From the whitened coordinates of a group's information to those of this root.
+    change_of_basis = root.T @ uncertainty.curvature @ uncertainty.spread.root
+    remaining_covariance = np.eye(len(centre))
+    whitened = np.zeros((draw_count, len(centre)))
+    for group in uncertainty.groups:
+        remaining_covariance -= change_of_basis @ group.information @ change_of_basis.T
+        part = _normal_vectors(random, group.information + group.weighting_error, draw_count)
+        whitened += (_sigma_ratios(random, group, draw_count) * part) @ change_of_basis.T
+    whitened += _normal_vectors(random, remaining_covariance, draw_count)
+    return _truncate_to_box(centre, whitened @ root.T, uncertainty.curvature, count, random)
 
 
-def refitted(
-    goal: Objective,
+def _truncate_to_box(
     centre: np.ndarray,
-    errors: Uncertainty,
-    starts: np.ndarray,
-    seed: int,
-    progress: bool | None,
+    offsets: np.ndarray,
+    curvature: np.ndarray,
+    count: int,
+    random: np.random.Generator,
 ) -> np.ndarray:
-    """Refit from each draw, so that a direction that the data leave open keeps its spread."""
-    random = np.random.default_rng([seed, 1])
-    found = []
+    """Rejection sampling: the first `count` offsets from the centre that stay in the box.
+
+    In many dimensions nearly all may fall outside. Any shortfall is made up by Gibbs sampling.
+    """
+    points = centre + offsets
+    is_inside = np.all((points >= 0) & (points <= 1), axis=1)
+    accepted = points[is_inside][:count]
+    shortfall = count - len(accepted)
+    if not shortfall:
+        return accepted
+    starts = np.resize(accepted if len(accepted) else centre, (shortfall, len(centre)))
+    return np.concatenate([accepted, _gibbs_draws(starts, centre, curvature, random)])
+
+
+def _gibbs_draws(
+    starts: np.ndarray, centre: np.ndarray, curvature: np.ndarray, random: np.random.Generator
+) -> np.ndarray:
+    """Draws from the normal approximation within the box, by a Markov chain from each start.
+
+    Each coordinate in turn is redrawn given all the others, from a truncated normal distribution.
+    """
+    from scipy.stats import truncnorm  # noqa: PLC0415 - slow to import
+
+    precision = curvature + np.eye(len(centre))  # as in `boxed_root`
+    points = starts.copy()
+    for _ in range(_GIBBS_PASSES):
+        for side in range(len(centre)):
+            sd = precision[side, side] ** -0.5
+            mean = points[:, side] - (points - centre) @ precision[side] * sd**2
+            points[:, side] = truncnorm.rvs(
+                a=-mean / sd, b=(1 - mean) / sd, loc=mean, scale=sd, random_state=random
+            )
+    return points.clip(0, 1)
+
+
+# The bootstrap
+
+
+def bootstrap(
+    estimate: Estimate, starts: np.ndarray, seed: int, progress: bool | None
+) -> np.ndarray:
+    """From each start, the best fit to the data with fresh noise added.
+
+    The starts should be linear draws. A refit does not move in a direction that the data leave
+    open, so that direction keeps the spread that it has among the starts.
+    """
+    objective = estimate.objective()
+    uncertainty = estimate.uncertainty
+    random = np.random.default_rng([seed, 1])  # a stream apart from that of the starts
+    samples = []
     with progress_bar("Sampling", len(starts), "samples", progress) as advance:
-        for first in range(0, len(starts), _TOGETHER):
-            some = starts[first : first + _TOGETHER]
-            noisy = goal.with_resampled_data(errors.sigma, _noise(random, errors, len(some)))
-            points = search(noisy, some, DEFAULT_OPTIMIZER, _BUDGET).best
-            # The optimum serves as the start where a draw cannot be solved.
-            if len(failed := np.flatnonzero(~np.isfinite(points.value))):
-                again = np.tile(centre, (len(failed), 1))
-                retried = search(noisy.for_points(failed), again, DEFAULT_OPTIMIZER, _BUDGET)
-                points.unit[failed] = retried.best.unit
-            found.append(points.unit)
-            advance(len(some))
-    return np.concatenate(found)
+        for first in range(0, len(starts), _REFITS_TOGETHER):
+            batch = starts[first : first + _REFITS_TOGETHER]
+            noise = _fresh_noise(random, uncertainty, len(batch))
+            resampled = objective.with_resampled_data(uncertainty.sigma, noise)
+            samples.append(_refit_or_retry(resampled, batch, estimate.best.coordinates))
+            advance(len(batch))
+    return np.concatenate(samples)
 
 
-def _noise(random: np.random.Generator, errors: Uncertainty, count: int) -> np.ndarray:
-    """Fresh noise for each row, in its sigmas, for each of `count` samples."""
-    noise = random.standard_normal((count, len(errors.sigma)))
-    basis = errors.jacobian @ errors.spread.root
+def _refit_or_retry(objective: Objective, starts: np.ndarray, fallback: np.ndarray) -> np.ndarray:
+    """The optimum from each start, or from `fallback` where a start cannot be solved."""
+    optima = refit(objective, starts).best
+    failed = np.flatnonzero(~np.isfinite(optima.value))
+    if len(failed):
+        retried = refit(objective.for_points(failed), np.tile(fallback, (len(failed), 1)))
+        optima.coordinates[failed] = retried.best.coordinates
+    return optima.coordinates
+
+
+def _fresh_noise(random: np.random.Generator, uncertainty: Uncertainty, count: int) -> np.ndarray:
+    """Noise for each row, in its sigmas, for each of `count` samples."""
+    noise = random.standard_normal((count, len(uncertainty.sigma)))
+    whitened_jacobian = uncertainty.jacobian @ uncertainty.spread.root
     # The refits keep the fit's weights. The error of those goes in as a shift of the fitted curve.
     shift = np.zeros_like(noise)
-    for group in errors.groups:
+    for group in uncertainty.groups:
         ratios = _sigma_ratios(random, group, count)
         noise[:, group.rows] *= ratios
-        shift += (ratios * _normal(random, group.weighting_error, count)) @ basis.T
+        weighting_error = ratios * _normal_vectors(random, group.weighting_error, count)
+        shift += weighting_error @ whitened_jacobian.T
     return noise + shift
+
+
+# Distributions
 
 
 def _sigma_ratios(random: np.random.Generator, group: Group, count: int) -> np.ndarray:
@@ -94,34 +159,8 @@ def _sigma_ratios(random: np.random.Generator, group: Group, count: int) -> np.n
     return np.sqrt(group.degrees / random.chisquare(group.degrees, (count, 1)))
 
 
-def _normal(random: np.random.Generator, covariance: np.ndarray, count: int) -> np.ndarray:
+def _normal_vectors(random: np.random.Generator, covariance: np.ndarray, count: int) -> np.ndarray:
     """Centred normal vectors, for a covariance that may be singular or empty."""
     variances, directions = np.linalg.eigh(covariance)
     root = directions * np.sqrt(np.maximum(variances, 0))
     return random.standard_normal((count, len(root))) @ root.T
-
-
-def _inside(
-    centre: np.ndarray,
-    steps: np.ndarray,
-    curvature: np.ndarray,
-    count: int,
-    random: np.random.Generator,
-) -> np.ndarray:
-    """The first `count` steps from the centre that stay in the box.
-
-    In many dimensions nearly all may fall outside. The rest then come from Gibbs sampling of the
-    normal approximation.
-    """
-    from scipy.stats import truncnorm  # noqa: PLC0415 - slow to import
-
-    precision = curvature + np.eye(len(centre))
-    points = centre + steps
-    found = points[np.all((points >= 0) & (points <= 1), axis=1)][:count]
-    rest = np.resize(found if len(found) else centre, (count - len(found), len(centre)))
-    passes = _GIBBS_PASSES if len(rest) else 0
-    for i in np.tile(np.arange(len(centre)), passes):
-        sd = precision[i, i] ** -0.5
-        mean = rest[:, i] - (rest - centre) @ precision[i] * sd**2
-        rest[:, i] = truncnorm.rvs(-mean / sd, (1 - mean) / sd, mean, sd, random_state=random)
-    return np.concatenate([found, rest.clip(0, 1)])

@@ -1,79 +1,108 @@
-"""The search in the unit box: every start, stepped in groups until each is done."""
+"""The multi-start search in the unit box: every start, iterated in groups until each is done.
 
-import functools
-import operator
+The search goes in rounds. Each gives a few iterations to the starts that have had the fewest, so
+all advance together, and the best point so far is worth having if Ctrl-C ends the search.
+"""
+
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
-import optax
 
-from bonejax.fitting.objective import Objective, Point
-from bonejax.fitting.optimizers import Optimizer, adapt
-from bonejax.fitting.step import Budget, Search, take_step, unstarted
+from bonejax.fitting.objective import Objective, Point, take_rows
+from bonejax.fitting.optimizers import DEFAULT_OPTIMIZER, Optimizer
+from bonejax.fitting.step import Budget, SearchState, initial_state, iterate
 from bonejax.numerics.kernel.native import Interruptible
 from bonejax.ranges import unit_sample
 
-DEFAULT_OPTIMIZER = Optimizer(optax.adam(0.05))
-# A round takes this many steps of at most this many starts, those that have had the fewest.
-_ROUND_STEPS, _ROUND_STARTS = 5, 64
-# About the error in the objective that the solver causes, for each unit of chi-square.
+# The size of a round. A larger one copies the state less often, but reports progress less often
+# too, and more of its work is lost at Ctrl-C.
+_ITERATIONS_PER_ROUND = 5
+_STARTS_PER_ROUND = 64
+# A refit begins near its optimum, where Levenberg-Marquardt needs no help. It gets as many
+# iterations of that as a fit does by default.
+_REFIT_BUDGET = Budget(optax=0, polish=200)
+# About the error that the solver causes in the objective, as a share of chi-square.
 _SOLVER_ERROR = 1e-6
 
 
 def start_points(first: np.ndarray, count: int, seed: int) -> np.ndarray:
     """One point of the unit box, then a Latin hypercube, which covers each side evenly."""
-    return np.vstack([first, unit_sample("lhs", count - 1, len(first), seed, least=0)])
+    others = unit_sample("lhs", count - 1, len(first), seed, least=0)
+    return np.vstack([first, others])
 
 
 def search(
-    goal: Objective,
+    objective: Objective,
     starts: np.ndarray,
-    optimizer: Optimizer | optax.GradientTransformation,
+    optimizer: Optimizer,
     budget: Budget,
-    movable: Any = True,
-    watch: Callable[[Search], None] = lambda _: None,
-) -> Search:
-    """Run every start to its end. `watch` sees the state after each round."""
-    optimizer = adapt(optimizer, starts.shape[1])
-    state = unstarted(goal, starts, movable, optimizer, budget)
+    movable: np.ndarray | bool = True,
+    after_round: Callable[[SearchState], None] = lambda _: None,
+) -> SearchState:
+    """Run every start to its end.
+
+    Args:
+        objective: What to minimise.
+        starts: A row of coordinates for each start.
+        optimizer: The optimiser of the first phase.
+        budget: The most iterations of each phase.
+        movable: Which parameters may change. By default, all.
+        after_round: Is shown the state after each round, and may keep it.
+    """
+    state = initial_state(objective, optimizer, budget, starts, movable)
     with Interruptible():
         while not state.done.all():
-            chosen = np.lexsort((state.steps, state.done))[:_ROUND_STARTS]
-            # The state that `watch` saw stays whole, since Ctrl-C may come at any moment.
-            state = jax.tree.map(np.copy, state)
-            for _ in range(_ROUND_STEPS):
-                chosen = chosen[~state.done[chosen]]
-                if len(chosen):
-                    some = jax.tree.map(functools.partial(_rows, chosen), state)
-                    moved = take_step(goal.for_points(chosen), optimizer, budget, some)
-                    jax.tree.map(functools.partial(_set_rows, chosen), state, moved)
-            watch(state)
+            state = _run_round(objective, optimizer, budget, state)
+            after_round(state)
     return state
 
 
-def onto_bounds(goal: Objective, point: Point) -> Point:
+def refit(
+    objective: Objective, starts: np.ndarray, movable: np.ndarray | bool = True
+) -> SearchState:
+    """Search from starts that are near an optimum already, as those of profiles and samples are."""
+    return search(objective, starts, DEFAULT_OPTIMIZER, _REFIT_BUDGET, movable)
+
+
+def _run_round(
+    objective: Objective, optimizer: Optimizer, budget: Budget, state: SearchState
+) -> SearchState:
+    # Unfinished starts come first, and among them those with the fewest iterations.
+    chosen = np.lexsort((state.iterations, state.done))[:_STARTS_PER_ROUND]
+    # Ctrl-C may come at any moment, so the state that the caller holds is never written to.
+    state = jax.tree.map(np.copy, state)
+    for _ in range(_ITERATIONS_PER_ROUND):
+        chosen = chosen[~state.done[chosen]]
+        if not len(chosen):
+            break
+        advanced = iterate(
+            objective.for_points(chosen), optimizer, budget, take_rows(state, chosen)
+        )
+        for whole, part in zip(jax.tree.leaves(state), jax.tree.leaves(advanced), strict=True):
+            whole[chosen] = part
+    return state
+
+
+def move_onto_bounds(objective: Objective, point: Point) -> Point:
     """Move each parameter that is still sliding towards a bound onto it, if that costs nothing.
 
     Along a valley that flattens out, the search stops wherever the gain is lost in the solver's
     error. The optimum is at the valley's end, and that is where it should be reported.
     """
-    for which in range(len(point.unit)):
-        wall = float(point.gradient[which] < 0)
-        room = abs(wall - point.unit[which])
-        if room > 0 and abs(point.gradient[which]) > point.curvature[which, which] * room:
-            unit = point.unit.copy()
-            unit[which] = wall
-            moved = jax.tree.map(operator.itemgetter(0), goal.at(unit[None]))
-            if moved.value <= point.value + _SOLVER_ERROR * min(point.misfit, len(point.sigma)):
-                point = moved
+    for position in range(len(point.coordinates)):
+        slope = point.gradient[position]
+        bound = 1.0 if slope < 0 else 0.0
+        room = abs(bound - point.coordinates[position])
+        # It is sliding if a Newton step in this parameter alone would pass the bound.
+        is_sliding = room > 0 and abs(slope) > point.curvature[position, position] * room
+        if not is_sliding:
+            continue
+        coordinates = point.coordinates.copy()
+        coordinates[position] = bound
+        on_bound = objective.at(coordinates[None]).pick(0)
+        # The cap keeps a very poor fit from excusing a real rise as the solver's error.
+        allowed_rise = _SOLVER_ERROR * np.minimum(point.misfit, len(point.sigma))
+        if on_bound.value <= point.value + allowed_rise:
+            point = on_bound
     return point
-
-
-def _rows(rows: np.ndarray, array: np.ndarray) -> np.ndarray:
-    return array[rows]
-
-
-def _set_rows(rows: np.ndarray, array: np.ndarray, new: np.ndarray) -> None:
-    array[rows] = new

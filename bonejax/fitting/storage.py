@@ -1,73 +1,128 @@
-"""A fit on disk. `fit.json` holds all of it, and the files beside it are for other programs."""
+"""A fit on disk. `fit.json` holds all of it, and the files beside it are for other programs.
+
+`fit.json` begins with results, such as `values` and `standard_errors`, which are only for people
+and other programs to read. Loading computes those again, from what `_SavedFit` describes.
+"""
 
 import dataclasses
 import json
 import math
 import re
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn, NotRequired, TypedDict
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bonejax.core.scenario import Scenario
 from bonejax.errors import InputError
+from bonejax.fitting.estimate import Estimate
 from bonejax.fitting.objective import Point
-from bonejax.fitting.problem import Prior, Problem
+from bonejax.fitting.problem import Prior, Problem, parse_names
 from bonejax.fitting.result import Fit
 from bonejax.fitting.summary import concerns
 from bonejax.fitting.target import Target
 from bonejax.io import files
 from bonejax.io.csv_files import write_table
-from bonejax.io.files import check_version, decode, stamp
 from bonejax.io.scenario_file import UnsavableField, parse_scenario, save_scenario, scenario_text
-from bonejax.outputs import OUTPUTS, Output, known_name
+from bonejax.outputs import OUTPUTS, known_name
 from bonejax.ranges import Range
 
-FILE = "fit.json"
-_REPORTED = (
-    *("values", "standard_errors", "chi_square", "aic", "bic", "converged", "interrupted"),
-    *("missed", "at_bound", "unidentifiable", "open_directions", "noise"),
-    *("degrees_of_freedom", "collapsed"),
-)
+_FILE_NAME = "fit.json"
+# A larger file is refused, rather than left to fill the memory.
+_MOST_MEGABYTES = 1000
+# A user's name is cut to this length in a file's name, well within what file systems allow.
+_LONGEST_NAME = 80
+# The table's columns that may hold NaN or infinity, which JSON spells as null and as text.
+_FLOAT_COLUMNS = ("time", "value", "sigma", "low", "high")
+# The file's key for each field of a `Point`, in their order.
+_POINT_KEYS = ("unit", "value", "gradient", "curvature", "misfit", "predicted", "sigma")
 
 
-def save_fit(fit: Fit, folder: files.PathLike) -> None:
+# What is read back. The first release wrote none of the keys that are not required.
+
+
+class _SavedProblem(TypedDict):
+    scenarios: dict[str, str]  # as TOML
+    table: dict[str, list[object]]  # by column
+    targets: list[str | None]  # None for a function of the user's own
+    free: dict[str, tuple[float, float, bool] | tuple[float, float, bool, bool]]
+    priors: dict[str, tuple[float, float, bool]]
+    rtol: float
+    borrowed: NotRequired[dict[str, float]]
+
+
+class _SavedOptimum(TypedDict):
+    converged: bool
+    interrupted: bool
+    starts: dict[str, object]  # in pandas' "tight" form
+    optimum: dict[str, object]
+    jacobian: NotRequired[object]
+
+
+class _SavedFit(_SavedOptimum):
+    format_version: int
+    problem: _SavedProblem
+    profiles: list[tuple[str, float, dict[str, Any]]]  # the name, the level, and xarray's dict
+    improvements: NotRequired[list[_SavedOptimum]]
+
+
+# Writing
+
+
+def save_fit(estimate: Estimate, folder: files.PathLike) -> None:
     """Write a fit into a folder."""
-    problem = fit._problem
-    texts = _scenario_texts(problem)
+    # This comes first, so that nothing is written if a scenario cannot be.
+    problem = _encode_problem(estimate.problem)
     folder = files.require_folder(folder)
     document = {
-        **stamp(),
-        **{name: getattr(fit, name) for name in _REPORTED},
-        "warnings": concerns(fit),
-        "intervals": fit.intervals(),
-        "correlations": fit.correlations.to_dict(),
-        "profiles": [[*key, each.to_dict()] for key, each in fit._profiles.items()],
-        "problem": {
-            "scenarios": texts,
-            "table": problem.table.to_dict("list"),
-            "targets": [known_name(target.output) for target in problem.targets],
-            # A range says that it scales a list only where it does, so other files are as before.
-            "free": {name: x if x.scales_list else x[:3] for name, x in problem.free.items()},
-            "priors": problem.priors,
-            "rtol": problem.rtol,
-            "borrowed": problem.borrowed,
-        },
-        **_optimum(fit),
-        "improvements": [{"values": each.values, **_optimum(each)} for each in fit._improvements],
+        **files.stamp(),
+        **_results(estimate),
+        "profiles": [
+            (name, level, profile.to_dict()) for (name, level), profile in estimate.profiles.items()
+        ],
+        "problem": problem,
+        **_encode_optimum(estimate),
+        "improvements": [
+            {"values": better.values, **_encode_optimum(better)} for better in estimate.improvements
+        ],
     }
-    files.write_text(folder / FILE, json.dumps(_strict(document), indent=1, allow_nan=False) + "\n")
-    scenarios = problem.at(list(fit.values.values()))
+    text = json.dumps(_as_strict_json(document), indent=1, allow_nan=False)
+    files.write_text(folder / _FILE_NAME, text + "\n")
+
+    scenarios = estimate.scenarios
     for condition, stem in file_stems("scenario", scenarios).items():
         save_scenario(scenarios[condition], folder / f"{stem}.toml")
-    write_table(fit.residuals, folder / "residuals.csv")
+    write_table(estimate.residuals, folder / "residuals.csv")
 
 
-def _scenario_texts(problem: Problem) -> dict[str, str]:
-    """Each condition's scenario as text, or an error that says how else to keep the fit."""
+def _results(estimate: Estimate) -> dict[str, object]:
+    return {
+        "values": estimate.values,
+        "standard_errors": estimate.standard_errors,
+        "chi_square": estimate.chi_square,
+        "aic": estimate.aic,
+        "bic": estimate.bic,
+        "converged": estimate.converged,
+        "interrupted": estimate.interrupted,
+        "missed": estimate.missed,
+        "at_bound": estimate.at_bound,
+        "unidentifiable": estimate.unidentifiable,
+        "open_directions": estimate.open_directions,
+        "noise": estimate.noise,
+        "degrees_of_freedom": estimate.degrees_of_freedom,
+        "collapsed": estimate.uncertainty.collapsed,
+        "warnings": concerns(estimate),
+        "intervals": estimate.intervals(),
+        "correlations": estimate.correlations.to_dict(),
+    }
+
+
+def _encode_problem(problem: Problem) -> _SavedProblem:
     try:
-        return {name: scenario_text(each) for name, each in problem.scenarios.items()}
+        scenarios = {name: scenario_text(scenario) for name, scenario in problem.scenarios.items()}
     except UnsavableField as error:
         raise InputError(
             f"{error.field} cannot be saved: a fit's files hold only numbers and text. Nothing was "
@@ -75,52 +130,72 @@ def _scenario_texts(problem: Problem) -> dict[str, str]:
             "has a lambda or a local class. Or keep fit.values as JSON, and the weights with "
             "equinox.tree_serialise_leaves(path, fit.scenario)."
         ) from None
-
-
-def _optimum(fit: Fit) -> dict[str, Any]:
-    """What tells a fit from others of the same problem."""
     return {
-        "converged": fit.converged,
-        "interrupted": fit.interrupted,
-        "starts": fit.starts.to_dict("tight"),
-        "optimum": fit._best._asdict(),
-        "jacobian": fit._jacobian,
+        "scenarios": scenarios,
+        "table": problem.table.to_dict("list"),
+        "targets": [known_name(target.output) for target in problem.targets],
+        # `scales_list` is written only where it is set, so other ranges keep the first format.
+        "free": {
+            name: span if span.scales_list else (span.low, span.high, span.log)
+            for name, span in problem.free.items()
+        },
+        "priors": dict(problem.priors),
+        "rtol": problem.rtol,
+        "borrowed": problem.borrowed,
     }
 
 
-def file_stems(prefix: str, names: Any) -> dict[str, str]:
-    """For each of a user's names, a file's name that is safe and is its own on any system."""
-    stems: dict[str, str] = {}
-    for name in names:
-        stem = f"{prefix}-{re.sub(r'[^0-9A-Za-z_.-]', '_', name)[:80]}" if name else prefix
-        while stem.lower() in map(str.lower, stems.values()):
-            stem += "_"
-        stems[name] = stem
-    return stems
+def _encode_optimum(estimate: Estimate) -> _SavedOptimum:
+    """What tells an estimate from others of the same problem."""
+    return {
+        "converged": estimate.converged,
+        "interrupted": estimate.interrupted,
+        "starts": estimate.starts.to_dict("tight"),
+        "optimum": dict(zip(_POINT_KEYS, estimate.best, strict=True)),
+        "jacobian": estimate.jacobian,
+    }
 
 
-def _strict(value: Any) -> Any:
+def _as_strict_json(value: object) -> object:
     """Plain JSON, which has no NaN or infinity: those become null, "inf" and "-inf"."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, dict):
-        return {key: _strict(entry) for key, entry in value.items()}
+        return {key: _as_strict_json(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
-        return list(map(_strict, value))
+        return [_as_strict_json(entry) for entry in value]
     if isinstance(value, float) and not math.isfinite(value):
         return None if math.isnan(value) else str(value)
     return value
 
 
+def file_stems(prefix: str, names: Iterable[str]) -> dict[str, str]:
+    """For each of a user's names, a file's name that is safe and is its own on any system."""
+    stems = {}
+    taken: set[str] = set()  # in lower case, since some file systems ignore case
+    for name in names:
+        safe_name = re.sub(r"[^0-9A-Za-z_.-]", "_", name)[:_LONGEST_NAME]
+        stem = f"{prefix}-{safe_name}" if name else prefix
+        while stem.lower() in taken:
+            stem += "_"
+        taken.add(stem.lower())
+        stems[name] = stem
+    return stems
+
+
+# Reading
+
+
 def load_fit(path: Path) -> Fit:
     """Open a fit's folder, or its `fit.json`."""
-    path = path / FILE if path.is_dir() else path
-    text = decode(files.read_bytes(path, 1000))
+    if path.is_dir():
+        path = path / _FILE_NAME
+    text = files.decode(files.read_bytes(path, _MOST_MEGABYTES))
     try:
         document = json.loads(text)
-        check_version(document["format_version"], path)
-        return _rebuild(document, str(path))
-    except InputError:
+        files.check_version(document["format_version"], path)
+        return Fit(_decode_estimate(document, source=str(path)))
+    except InputError:  # it says what is wrong already, and would be caught as a ValueError
         raise
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
         raise InputError(
@@ -128,47 +203,71 @@ def load_fit(path: Path) -> Fit:
         ) from None
 
 
-def _rebuild(document: Any, source: str) -> Fit:
-    saved = document["problem"]
-    numeric = ("time", "value", "sigma", "low", "high")
+def _decode_estimate(saved: _SavedFit, source: str) -> Estimate:
+    problem = _decode_problem(saved["problem"], source)
+    profiles = {(name, level): _decode_profile(each) for name, level, each in saved["profiles"]}
+    improvements = [_decode_optimum(each, problem) for each in saved.get("improvements", [])]
+    estimate = _decode_optimum(saved, problem)
+    return dataclasses.replace(estimate, profiles=profiles, improvements=improvements)
+
+
+def _decode_problem(saved: _SavedProblem, source: str) -> Problem:
     table = pd.DataFrame(
-        {k: np.array(x, float) if k in numeric else x for k, x in saved["table"].items()}
+        {
+            name: _decode_floats(column) if name in _FLOAT_COLUMNS else column
+            for name, column in saved["table"].items()
+        }
     )
-    problem = Problem(
-        {name: parse_scenario(text, source) for name, text in saved["scenarios"].items()},
-        table,
-        # The table holds each target's numbers, so only its function is needed.
-        [Target(_output(name), 0) for name in saved["targets"]],
-        {name: Range(*each) for name, each in saved["free"].items()},
-        {name: Prior(*each) for name, each in saved["priors"].items()},
-        saved["rtol"],
-        saved.get("borrowed", {}),
+    scenarios = {name: parse_scenario(text, source) for name, text in saved["scenarios"].items()}
+    return Problem(
+        scenarios=scenarios,
+        table=table,
+        targets=[_decode_target(name) for name in saved["targets"]],
+        free={name: Range(*span) for name, span in saved["free"].items()},
+        parsed=parse_names(saved["free"], scenarios, table),
+        priors={name: Prior(*prior) for name, prior in saved["priors"].items()},
+        rtol=saved["rtol"],
+        borrowed=saved.get("borrowed", {}),
     )
-    profiles = {
-        (name, level): xr.Dataset.from_dict(each) for name, level, each in document["profiles"]
-    }
-    for each in profiles.values():
-        each.attrs["interval"] = list(map(float, each.attrs["interval"]))
-        each.attrs["threshold"] = float(each.attrs["threshold"])
-    improvements = [_at_optimum(problem, each) for each in document.get("improvements", ())]
-    fit = _at_optimum(problem, document)
-    return dataclasses.replace(fit, _profiles=profiles, _improvements=improvements)
 
 
-def _at_optimum(problem: Problem, saved: Any) -> Fit:
-    best = Point(**{name: np.array(x, float) for name, x in saved["optimum"].items()})
-    starts = pd.DataFrame.from_dict(saved["starts"], "tight")
-    jacobian = saved.get("jacobian")
-    if jacobian is not None:
-        jacobian = np.array(jacobian, float).reshape(len(best.sigma), len(best.unit))
-    return Fit(problem, best, saved["converged"], saved["interrupted"], starts, _jacobian=jacobian)
+def _decode_target(name: str | None) -> Target:
+    """A target with only its function. The table holds its numbers, so its own value is unused."""
+    return Target(OUTPUTS[name].function if name else _unsaved_output, value=0)
 
 
-def _output(name: str | None) -> Output:
-    def absent(_: Any) -> Any:
-        raise InputError(
-            "This fit has a target on a function of your own, which a file cannot hold. Run the "
-            "fit again to profile it or refit samples, or use samples(refit=False)."
-        )
+def _decode_optimum(saved: _SavedOptimum, problem: Problem) -> Estimate:
+    best = Point(*(_decode_floats(saved["optimum"][key]) for key in _POINT_KEYS))
+    jacobian = None
+    if saved.get("jacobian") is not None:
+        shape = (len(best.sigma), len(best.coordinates))
+        jacobian = _decode_floats(saved["jacobian"]).reshape(shape)
+    return Estimate(
+        problem=problem,
+        best=best,
+        jacobian=jacobian,
+        converged=saved["converged"],
+        interrupted=saved["interrupted"],
+        starts=pd.DataFrame.from_dict(saved["starts"], "tight"),
+    )
 
-    return OUTPUTS[name].function if name else absent
+
+def _decode_profile(saved: dict[str, Any]) -> xr.Dataset:
+    profile = xr.Dataset.from_dict(saved)
+    # These may be infinite, and so saved as text.
+    profile.attrs["interval"] = [float(end) for end in profile.attrs["interval"]]
+    profile.attrs["threshold"] = float(profile.attrs["threshold"])
+    return profile
+
+
+def _decode_floats(saved: object) -> np.ndarray:
+    """Undo `_as_strict_json`: NumPy reads None as NaN, and "inf" as infinity."""
+    return np.array(saved, float)
+
+
+def _unsaved_output(_scenario: Scenario) -> NoReturn:
+    """Stands in for a user's function, so that a loaded fit fails only where that is needed."""
+    raise InputError(
+        "This fit has a target on a function of your own, which a file cannot hold. Run the "
+        "fit again to profile it or refit samples, or use samples(refit=False)."
+    )

@@ -1,9 +1,10 @@
 """A goal for any output, to be fitted alone or beside measurements."""
 
 import dataclasses
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bonejax.core.arrays import numbers
 from bonejax.errors import InputError
@@ -26,10 +27,10 @@ class Target:
     """
 
     output: Output
-    value: Any = None
-    sigma: Any = 1
-    below: Any = None
-    above: Any = None
+    value: ArrayLike | None = None
+    sigma: ArrayLike = 1
+    below: ArrayLike | None = None
+    above: ArrayLike | None = None
     condition: str | None = None
 
     def __post_init__(self) -> None:
@@ -37,16 +38,18 @@ class Target:
             raise InputError(
                 f"A target takes a function such as pth_angle first, not {self.output!r:.80}."
             )
-        if (self.value is None) == (self.below is None and self.above is None):
+        has_value = self.value is not None
+        has_limit = self.below is not None or self.above is not None
+        if has_value == has_limit:
             raise InputError(f"The target on {self.name} needs either a value, or below and above.")
         for field in ("value", "sigma", "below", "above"):
             given = getattr(self, field)
-            optional = given is None and field != "sigma"
-            if not optional and not np.isfinite(numbers(field, given)).all():
+            left_out = given is None and field != "sigma"
+            if not left_out and not np.isfinite(numbers(field, given)).all():
                 raise InputError(
                     f"The target on {self.name} has {field} = {given}. It must be finite."
                 )
-        low, high, sigma = self._limits()
+        low, high, sigma = limits_of(self)
         if np.any(sigma <= 0) or np.any(low > high):
             raise InputError(
                 f"The target on {self.name} cannot be used: sigma must be above 0, and above may "
@@ -58,8 +61,20 @@ class Target:
         """The output's name."""
         return name_of(self.output)
 
-    def _limits(self) -> tuple[np.ndarray, ...]:
-        """The least and the greatest value that cost nothing, and the sigma."""
-        low = next(x for x in (self.value, self.above, -np.inf) if x is not None)
-        high = next(x for x in (self.value, self.below, np.inf) if x is not None)
-        return tuple(np.asarray(x, float) for x in (low, high, self.sigma))
+
+class Limits(NamedTuple):
+    """An output costs nothing from `low` to `high`. Beyond them, its miss is counted in sigmas."""
+
+    low: np.ndarray
+    high: np.ndarray
+    sigma: np.ndarray
+
+
+def limits_of(target: Target) -> Limits:
+    """A target of either kind in one form. A value is two limits that are the same."""
+    if target.value is not None:
+        low = high = target.value
+    else:
+        low = -np.inf if target.above is None else target.above
+        high = np.inf if target.below is None else target.below
+    return Limits(np.asarray(low, float), np.asarray(high, float), np.asarray(target.sigma, float))

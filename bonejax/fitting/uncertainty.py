@@ -1,6 +1,8 @@
 """What the curvature at an optimum says of each parameter, in the unit box.
 
-The rows of an observable that came without a sigma are a group, and share one estimate of it.
+With given sigmas, the covariance is the inverse of the curvature, and intervals are normal. The
+remainder of this file is for sigmas that are estimated. The rows of an observable that came
+without a sigma are a group, and share one estimate of it.
 
 1. The fit spends a group's leverage, the trace of its block of the hat matrix, on following its
    noise. The group's rows less that are its degrees of freedom, and its variance is its sum of
@@ -9,42 +11,77 @@ The rows of an observable that came without a sigma are a group, and share one e
    the degrees of freedom of its t distribution (Satterthwaite, Biometrics Bulletin 2:110, 1946).
 3. Where groups compete to fix the same thing, one that is quiet by chance gets too much weight.
    That adds variance (Kenward and Roger, Biometrics 53:983, 1997), and for groups of a few rows
-   much more than their first-order term: see `_groups`.
+   much more than their first-order term: see `_build_groups`.
 
 For one group and a linear model, this is the t interval of ordinary regression.
+
+Steps 2 and 3 work in whitened coordinates, in which the plain covariance is the identity.
 """
 
 import dataclasses
-import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from bonejax.fitting.objective import Point, noise_floor
+from bonejax.fitting.objective import Point, variance_floor
 from bonejax.fitting.problem import Problem
 
+# How many standard deviations of a normal distribution hold 95 % of it: about 1.96.
+NORMAL_95 = special.ndtri(0.975)
+
+# Identifiability. A parameter's effect is how far its whole range moves the residuals, in sigmas.
+# An effect under either of these is taken for rounding.
+_LEAST_EFFECT = 1e-6
+_LEAST_SHARE_OF_LARGEST_EFFECT = 1e-10
 # With each parameter's own effect scaled to one, a combination with less effect than this has
 # none: the derivatives are not more exact.
 _NO_EFFECT = 1e-5
+# A parameter is part of such a combination if its weight in it is well clear of that error.
+_LEAST_WEIGHT_IN_FLAT_DIRECTION = 100 * _NO_EFFECT
 # A standard error above this share of a range leaves the whole range inside the 95 % interval.
-_WIDEST = 0.5
+_WIDEST_ERROR = 0.5
+
 # With fewer degrees of freedom a group has none to speak of: t's 95 % point is over 160.
 _FEWEST_DEGREES = 0.5
+# Rows are matched exactly if their variance is within this factor of the floor, which is a sigma
+# within ten times the solver's error.
+_EXACT_MATCH_FACTOR = 100
+# Such rows matter if the fit spends over half a parameter on them.
+_NOTABLE_LEVERAGE = 0.5
+# A parameter depends on a collapsed sigma if those rows remove over this share of its variance.
+_NOTABLE_VARIANCE_SHARE = 0.01
+# In finding that share, singular values under this fraction of the largest are taken for rounding.
+_RANK_TOLERANCE = 1e-10
+
 # From ten degrees of freedom, 1.96 plain standard errors hold the truth 92 % of the time or more.
 # Standard errors are left plain there, and widened in full from five down.
-_FEW_DEGREES, _ENOUGH_DEGREES = 5, 10
+_FEW_DEGREES = 5
+_ENOUGH_DEGREES = 10
+# Beyond this many, Student's t is taken to be the normal distribution.
+_NORMAL_DEGREES = 1e9
 # An estimated weight has no finite mean at two degrees of freedom or fewer, so such a group counts
 # as having this many. It was set by simulation: from 2.25 to 2.5, coverage moves by about a point.
-_FEWEST_FOR_WEIGHT = 2.25
+_FEWEST_DEGREES_FOR_WEIGHT = 2.25
+# Each reweighting is one small linear solve, so a fixed number is simpler than a test to stop.
 _REWEIGHTINGS = 30
 
 
-class Spread(NamedTuple):
-    """The covariance, with the parameters and the number of directions that the data leave open."""
+# The covariance
 
-    root: np.ndarray  # times its transpose, the covariance. It has no column for a flat direction
+
+class Spread(NamedTuple):
+    """The covariance, and what the data leave open.
+
+    Attributes:
+        root: Times its transpose, the covariance. It has no column for a flat direction, and maps
+            whitened coordinates to those of the box.
+        unidentifiable: Whether the data fail to fix each parameter within its range.
+        open_directions: How many combinations of those parameters the data leave open.
+    """
+
+    root: np.ndarray
     unidentifiable: np.ndarray
     open_directions: int
 
@@ -59,36 +96,52 @@ class Spread(NamedTuple):
         return np.linalg.norm(self.root, axis=1)
 
 
-def spread(curvature: np.ndarray) -> Spread:
-    """Invert the curvature where it can be inverted."""
+def _invert_curvature(curvature: np.ndarray) -> Spread:
+    """Invert the curvature in the directions where it can be inverted.
+
+    A parameter is unidentifiable structurally if it is part of a direction with no effect at all,
+    and practically if its standard error spans its range.
+    """
+    # Scale each parameter's effect to one, so that a weak parameter is not mistaken for a flat
+    # direction. But not one with no effect: scaled up, rounding errors would look like information.
     effects = np.sqrt(np.diag(curvature))
-    # A column of rounding errors would look like information once it was scaled up.
-    idle = effects <= max(1e-10 * effects.max(), 1e-6)
-    scale = np.where(idle, 0, 1 / np.where(idle, 1, effects))
-    strengths, directions = np.linalg.eigh(curvature * np.outer(scale, scale))
-    flat = strengths < _NO_EFFECT**2
-    root = directions[:, ~flat] * scale[:, None] / np.sqrt(strengths[~flat])
-    structural = np.linalg.norm(directions[:, flat], axis=1) > 100 * _NO_EFFECT
-    unfixed = structural | (np.linalg.norm(root, axis=1) > _WIDEST)
+    has_no_effect = effects <= max(_LEAST_SHARE_OF_LARGEST_EFFECT * effects.max(), _LEAST_EFFECT)
+    scale = np.where(has_no_effect, 0, 1 / np.where(has_no_effect, 1, effects))
+    eigenvalues, eigenvectors = np.linalg.eigh(curvature * np.outer(scale, scale))
+    is_flat = eigenvalues < _NO_EFFECT**2
+    root = eigenvectors[:, ~is_flat] * scale[:, None] / np.sqrt(eigenvalues[~is_flat])
+
+    structural = np.linalg.norm(eigenvectors[:, is_flat], axis=1) > _LEAST_WEIGHT_IN_FLAT_DIRECTION
+    practical = np.linalg.norm(root, axis=1) > _WIDEST_ERROR
+    unidentifiable = structural | practical
+
     # Flat directions are among the weak ones, unless rounding hides them beside a very strong one.
-    weak = int(np.sum(np.linalg.eigvalsh(curvature) < _WIDEST**-2))
-    return Spread(root, unfixed, min(max(weak, int(flat.sum()), 1), int(unfixed.sum())))
+    weak_count = int(np.sum(np.linalg.eigvalsh(curvature) < _WIDEST_ERROR**-2))
+    open_count = max(weak_count, int(is_flat.sum()), 1)
+    return Spread(root, unidentifiable, min(open_count, int(unidentifiable.sum())))
 
 
 def boxed_root(curvature: np.ndarray) -> np.ndarray:
-    """A root of the covariance, with enough curvature added to keep each direction to the box."""
-    strengths, directions = np.linalg.eigh(curvature + np.eye(len(curvature)))
-    return directions / np.sqrt(np.maximum(strengths, 1))
+    """A root of the covariance, with enough curvature added to keep each direction to the box.
+
+    Adding the identity is a normal prior as wide as the box, so a flat direction stays finite.
+    """
+    eigenvalues, eigenvectors = np.linalg.eigh(curvature + np.eye(len(curvature)))
+    return eigenvectors / np.sqrt(np.maximum(eigenvalues, 1))
+
+
+# Groups of rows with an estimated sigma
 
 
 class Group(NamedTuple):
     """Rows that share an estimated sigma.
 
     Attributes:
+        rows: Their positions in the table.
         size: How many they are.
         degrees: Their degrees of freedom.
-        information: Their part of the curvature, in coordinates where the whole is the identity.
-            An eigenvalue is the share of the weight that they have in some direction.
+        information: Their part of the curvature, in whitened coordinates. An eigenvalue is the
+            share of the weight that they have in some direction.
         weighting_error: The covariance that comes of weighing them by an estimate, in the same
             coordinates. A profile sees the misfit of their rivals, and needs only `kenward_roger`.
     """
@@ -101,11 +154,11 @@ class Group(NamedTuple):
 
     def kenward_roger(self) -> np.ndarray:
         """The covariance that comes of weighing the group by an estimate, to first order."""
-        return of_eigenvalues(self.information, lambda w: 4 * w * (1 - w)) / self.degrees
+        return _matrix_function(self.information, lambda w: 4 * w * (1 - w)) / self.degrees
 
 
-def _groups(members: list[tuple[np.ndarray, float]], basis: np.ndarray) -> list[Group]:
-    """A group for each set of rows and its degrees of freedom, from the orthonormal Jacobian.
+def _build_groups(members: Sequence[tuple[np.ndarray, float]], whitened: np.ndarray) -> list[Group]:
+    """A group for each set of rows and its degrees of freedom, from the whitened Jacobian.
 
     On average an estimated weight is too large by a = degrees / (degrees - 2). Where many like
     groups share a parameter, the curvature is too large by that factor, and the estimate also
@@ -117,26 +170,32 @@ def _groups(members: list[tuple[np.ndarray, float]], basis: np.ndarray) -> list[
     nothing for a group without a rival, Kenward and Roger's term for large groups, and a^2 for many
     small ones. Of a pair's two terms, group g is charged w_g w_h (a_g - 1) (a_h + 1).
     """
-    informations = [basis[rows].T @ basis[rows] for rows, _ in members]
-    excesses = [2 / (max(degrees, _FEWEST_FOR_WEIGHT) - 2) for _, degrees in members]  # a - 1
+    shares = [whitened[rows].T @ whitened[rows] for rows, _ in members]  # w
+    biases = [2 / (max(degrees, _FEWEST_DEGREES_FOR_WEIGHT) - 2) for _, degrees in members]  # a - 1
     # The sum of (a + 1) w over all rows, whose shares add up to the identity.
-    everyone = 2 * np.eye(basis.shape[1])
-    for information, excess in zip(informations, excesses, strict=True):
-        everyone += excess * information
+    total = 2 * np.eye(whitened.shape[1])
+    for share, bias in zip(shares, biases, strict=True):
+        total += bias * share
 
     groups = []
-    for (rows, degrees), information, excess in zip(members, informations, excesses, strict=True):
-        rivals = everyone - (excess + 2) * information
+    for (rows, degrees), share, bias in zip(members, shares, biases, strict=True):
+        rivals = total - (bias + 2) * share
         # A root on each side keeps the product symmetric and positive, as a covariance must be.
-        root = of_eigenvalues(information, np.sqrt)
-        groups.append(Group(rows, len(rows), degrees, information, excess * root @ rivals @ root))
+        root = _matrix_function(share, np.sqrt)
+        weighting_error = bias * root @ rivals @ root
+        groups.append(Group(rows, len(rows), degrees, share, weighting_error))
     return groups
 
 
-def of_eigenvalues(matrix: np.ndarray, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+def _matrix_function(
+    matrix: np.ndarray, function: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
     """A function of a symmetric matrix whose eigenvalues lie from 0 to 1, but for rounding."""
-    values, vectors = np.linalg.eigh(matrix)
-    return (vectors * function(values.clip(0, 1))) @ vectors.T
+    eigenvalues, eigenvectors = np.linalg.eigh(matrix)
+    return (eigenvectors * function(eigenvalues.clip(0, 1))) @ eigenvectors.T
+
+
+# Intervals
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -145,11 +204,14 @@ class Uncertainty:
 
     Attributes:
         sigma: Each row's, corrected for its degrees of freedom. It is infinite if it collapsed.
-        jacobian: Of the residuals in those sigmas.
+        jacobian: That of the residuals, in those sigmas.
+        curvature: The Gauss-Newton curvature, in those sigmas.
+        spread: Its inverse.
         leverage: How far the fit follows each row, from 0 to 1.
+        groups: The rows of each estimated sigma that has not collapsed.
         collapsed: The observables that have no degrees of freedom left for their sigma.
         exact: The others whose rows fix some parameter, and are matched to the solver's error.
-        unknown: The parameters that rest on a collapsed sigma, and so have no known error.
+        unknown: The parameters that depend on a collapsed sigma, and so have no known error.
         pooled: Whether the degrees of freedom are those of all rows together.
     """
 
@@ -166,164 +228,194 @@ class Uncertainty:
 
     def degrees_of_freedom(self) -> np.ndarray:
         """Each parameter's. They are infinite if only given sigmas bear on it."""
-        directions = self._directions(np.eye(len(self.curvature)))
-        return np.where(self.unknown, 0, self._satterthwaite(directions, self._in_full))
+        degrees = self._satterthwaite(self._parameter_directions(), self._full_weights())
+        return np.where(self.unknown, 0, degrees)
 
-    def multiples(self, gradients: np.ndarray, level: float) -> np.ndarray:
+    def critical_values(self, gradients: np.ndarray, level: float) -> np.ndarray:
         """How many plain standard errors an interval reaches, for the quantity of each gradient."""
-        return self._multiples(self._directions(gradients), level, self._in_full)
+        return self._critical_values(self._directions(gradients), level, self._full_weights())
 
     def widening(self) -> np.ndarray:
         """What each plain standard error is multiplied by, so that 1.96 of them do not mislead."""
         if self.pooled or not self.groups:
             return np.ones(len(self.curvature))
         degrees = [group.degrees for group in self.groups]
-        small = np.interp(degrees, [_FEW_DEGREES, _ENOUGH_DEGREES], [1, 0])
-        directions = self._directions(np.eye(len(self.curvature)))
-        return self._multiples(directions, 0.95, small) / special.ndtri(0.975)
+        weights = np.interp(degrees, [_FEW_DEGREES, _ENOUGH_DEGREES], [1, 0])
+        return self._critical_values(self._parameter_directions(), 0.95, weights) / NORMAL_95
 
-    def threshold(self, which: int, level: float) -> float:
+    def profile_threshold(self, position: int, level: float) -> float:
         """The rise in -2 log-likelihood at the ends of one parameter's profile interval.
 
         It is the rise that a linear model would have at t standard errors from the optimum, with
         the other parameters refitted. For one group, this is the F test.
         """
-        if self.unknown[which]:
+        if self.unknown[position]:
             return np.inf
-        direction = self._directions(np.eye(len(self.curvature))[which])
-        added = sum(_along(direction, group.kenward_roger()) for group in self.groups)
-        degrees = self._satterthwaite(direction, self._in_full)
-        reach = float(_student(degrees, level) * np.sqrt(1 + added))
+        direction = self._directions(np.eye(len(self.curvature))[position])
+        added_variance = sum(_along(direction, group.kenward_roger()) for group in self.groups)
+        degrees = self._satterthwaite(direction, self._full_weights())
+        distance = float(_student_t(degrees, level) * np.sqrt(1 + added_variance))
         if not self.groups or not direction.any():
-            return reach**2
-        given = np.eye(len(direction)) - sum(group.information for group in self.groups)
-        step = reach * direction
-        # Iteratively reweighted least squares: a group that takes up misfit gets a larger sigma.
+            return distance**2
+        return self._linear_profile(direction, distance)
+
+    def _linear_profile(self, direction: np.ndarray, distance: float) -> float:
+        """The least rise of a linear model's -2 log-likelihood, at a distance along a direction.
+
+        A step adds q to each group's sum of squares, and so size * log(1 + q / degrees) to the
+        rise. That is minimised by iteratively reweighted least squares: a group that takes up
+        misfit gets a larger sigma, and so takes up more.
+        """
+        of_given_sigmas = np.eye(len(direction)) - sum(group.information for group in self.groups)
+        step = distance * direction
         for _ in range(_REWEIGHTINGS):
-            rise = _along(step, given)
-            curvature = given.copy()
+            rise = _along(step, of_given_sigmas)
+            curvature = of_given_sigmas.copy()
             for group in self.groups:
                 squares = _along(step, group.information)
                 rise += group.size * np.log1p(squares / group.degrees)
                 curvature += group.size / (group.degrees + squares) * group.information
             step = np.linalg.solve(curvature, direction)
-            step *= reach / (step @ direction)
+            step *= distance / (step @ direction)
         return float(rise)
 
-    @functools.cached_property
-    def _in_full(self) -> np.ndarray:
-        return np.ones(len(self.groups))
-
     def _directions(self, gradients: np.ndarray) -> np.ndarray:
-        """Unit vectors in the coordinates of `Group.information`, or zero if there is no effect."""
+        """Gradients as unit vectors in whitened coordinates, or zero if there is no effect."""
         vectors = gradients @ self.spread.root
         lengths = np.linalg.norm(vectors, axis=-1, keepdims=True)
         return vectors / np.where(lengths > 0, lengths, 1)
 
-    def _satterthwaite(self, directions: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Degrees of freedom. A group with a weight of 0 counts as if its sigma were given."""
-        inverse = np.zeros(directions.shape[:-1])
-        for group, weight in zip(self.groups, weights, strict=True):
-            inverse += weight * _along(directions, group.information) ** 2 / group.degrees
-        with np.errstate(divide="ignore", over="ignore"):
-            return 1 / inverse
+    def _parameter_directions(self) -> np.ndarray:
+        return self._directions(np.eye(len(self.curvature)))
 
-    def _multiples(self, directions: np.ndarray, level: float, weights: np.ndarray) -> np.ndarray:
+    def _full_weights(self) -> np.ndarray:
+        """A weight says how far a group's sigma counts as estimated. At 0, it counts as given."""
+        return np.ones(len(self.groups))
+
+    def _satterthwaite(self, directions: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Degrees of freedom: 1 / sum(share^2 / degrees), over the groups' shares of a variance."""
+        reciprocal = np.zeros(directions.shape[:-1])
+        for group, weight in zip(self.groups, weights, strict=True):
+            reciprocal += weight * _along(directions, group.information) ** 2 / group.degrees
+        with np.errstate(divide="ignore", over="ignore"):
+            return 1 / reciprocal
+
+    def _critical_values(
+        self, directions: np.ndarray, level: float, weights: np.ndarray
+    ) -> np.ndarray:
         variance = np.ones(directions.shape[:-1])
         for group, weight in zip(self.groups, weights, strict=True):
             variance += weight * _along(directions, group.weighting_error)
-        return _student(self._satterthwaite(directions, weights), level) * np.sqrt(variance)
+        return _student_t(self._satterthwaite(directions, weights), level) * np.sqrt(variance)
 
 
 def _along(directions: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """The quadratic form d^T M d, for each direction d."""
     return np.vecdot(directions @ matrix, directions)
 
 
-def _student(degrees: np.ndarray, level: float) -> np.ndarray:
+def _student_t(degrees: np.ndarray, level: float) -> np.ndarray:
     """The point of Student's t that leaves `level` between it and its negative."""
-    tail = (1 + level) / 2
-    normal = degrees > 1e9
-    return np.where(
-        normal, special.ndtri(tail), special.stdtrit(np.where(normal, 1, degrees), tail)
-    )
+    quantile = (1 + level) / 2
+    is_normal = degrees > _NORMAL_DEGREES
+    finite_degrees = np.where(is_normal, 1, degrees)
+    return np.where(is_normal, special.ndtri(quantile), special.stdtrit(finite_degrees, quantile))
+
+
+# From an optimum to its uncertainty
 
 
 def by_group(problem: Problem, best: Point, jacobian: np.ndarray) -> Uncertainty:
-    """The uncertainty at an optimum, from the Jacobian of its weighted residuals."""
+    """The uncertainty at an optimum, from the Jacobian of its residuals."""
     table = problem.table
-    leverage = np.sum((jacobian @ spread(best.curvature).root) ** 2, axis=1)
-    floors = noise_floor(table)
+    # The diagonal of the hat matrix, J (J^T J)^-1 J^T.
+    leverage = np.sum((jacobian @ _invert_curvature(best.curvature).root) ** 2, axis=1)
+    floors = variance_floor(table)
+
+    # The most likely sigma is too small, since the fit has followed some of the noise.
     correction = np.ones(len(jacobian))
-    kept, collapsed, exact = [], [], []
-    for name, some in table[table["sigma"].isna()].groupby("observable", sort=False):
-        rows = some.index.to_numpy()
+    members = []
+    collapsed = []
+    exact = []
+    for observable, blank in table[table["sigma"].isna()].groupby("observable", sort=False):
+        rows = blank.index.to_numpy()
         degrees = len(rows) - leverage[rows].sum()
-        on_floor = best.sigma[rows[0]] ** 2 < 100 * floors[name]
-        if degrees < _FEWEST_DEGREES or (
-            on_floor and _interpolated(jacobian[rows], leverage[rows])
-        ):
-            collapsed.append(str(name))
-            correction[rows] = np.inf
-        else:
-            kept.append((rows, degrees))
-            correction[rows] = np.sqrt(len(rows) / degrees)
-            if on_floor and leverage[rows].sum() > 0.5:
-                exact.append(str(name))
+        is_matched = best.sigma[rows[0]] ** 2 < _EXACT_MATCH_FACTOR * floors[observable]
+        is_interpolated = is_matched and _has_no_spare_rows(jacobian[rows], leverage[rows])
+        if degrees < _FEWEST_DEGREES or is_interpolated:
+            collapsed.append(str(observable))
+            correction[rows] = np.inf  # which leaves these rows no weight
+            continue
+        members.append((rows, degrees))
+        correction[rows] = np.sqrt(len(rows) / degrees)
+        if is_matched and leverage[rows].sum() > _NOTABLE_LEVERAGE:
+            exact.append(str(observable))
 
     corrected = jacobian / correction[:, None]
     curvature = corrected.T @ corrected
-    found = spread(curvature)
-    basis = corrected @ found.root
+    spread = _invert_curvature(curvature)
     return Uncertainty(
         sigma=best.sigma * correction,
         jacobian=corrected,
         curvature=curvature,
-        spread=found,
+        spread=spread,
         leverage=leverage,
-        groups=_groups(kept, basis),
+        groups=_build_groups(members, corrected @ spread.root),
         collapsed=tuple(collapsed),
         exact=tuple(exact),
-        unknown=_resting_on(jacobian[np.isinf(correction)], curvature),
+        unknown=_parameters_fixed_by(jacobian[np.isinf(correction)], curvature),
     )
 
 
-def _interpolated(jacobian: np.ndarray, leverage: np.ndarray) -> bool:
+def _has_no_spare_rows(jacobian: np.ndarray, leverage: np.ndarray) -> bool:
     """Whether rows that are matched exactly would be so whatever their noise.
 
     A copy of another row, or a baseline that no parameter moves, only seems to be spare.
     """
     responsive = jacobian[leverage > _NO_EFFECT**2]
-    distinct = len(np.unique(responsive, axis=0))
-    return bool(distinct > 0 and distinct - leverage.sum() < _FEWEST_DEGREES)
+    distinct_count = len(np.unique(responsive, axis=0))
+    return bool(distinct_count > 0 and distinct_count - leverage.sum() < _FEWEST_DEGREES)
 
 
-def _resting_on(jacobian: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """The parameters that some exactly matched rows fix by over 1 % more than the others do."""
-    root = boxed_root(others)
+def _parameters_fixed_by(jacobian: np.ndarray, curvature_of_others: np.ndarray) -> np.ndarray:
+    """Whether some exactly matched rows fix each parameter notably better than the others do."""
+    root = boxed_root(curvature_of_others)
     if not len(jacobian):
         return np.zeros(len(root), bool)
+    # Exact rows remove all the variance in the directions that they see, so project onto those.
     effects = jacobian @ root
-    fixed = root @ np.linalg.pinv(effects, rtol=1e-10) @ effects
-    return np.sum(fixed**2, axis=1) > 0.01 * np.sum(root**2, axis=1)
+    removed = root @ np.linalg.pinv(effects, rtol=_RANK_TOLERANCE) @ effects
+    return np.sum(removed**2, axis=1) > _NOTABLE_VARIANCE_SHARE * np.sum(root**2, axis=1)
 
 
 def pooled(problem: Problem, best: Point) -> Uncertainty:
-    """The uncertainty of a fit that was saved without its Jacobian, as it was reported then."""
-    count, size = len(best.sigma), len(best.unit)
-    spare = max(problem.count - size, 1)
-    confidence = spare / problem.count if problem.estimates_noise else 1.0
-    found = spread(best.curvature * confidence)
-    whole = np.eye(found.root.shape[1])
-    everything = Group(np.arange(count), problem.count, spare, whole, np.zeros_like(whole))
+    """The uncertainty of a fit that was saved without its Jacobian, as it was reported then.
+
+    All rows are one group, with as many degrees of freedom as values less parameters.
+    """
+    row_count = len(best.sigma)
+    parameter_count = len(best.coordinates)
+    degrees = max(problem.value_count - parameter_count, 1)
+    weight = degrees / problem.value_count if problem.estimates_noise else 1.0
+    curvature = best.curvature * weight
+    spread = _invert_curvature(curvature)
+    identity = np.eye(spread.root.shape[1])
+    all_rows = Group(
+        rows=np.arange(row_count),
+        size=problem.value_count,
+        degrees=degrees,
+        information=identity,
+        weighting_error=np.zeros_like(identity),
+    )
     return Uncertainty(
-        sigma=best.sigma / np.sqrt(confidence),
-        jacobian=np.zeros((count, size)),
-        curvature=best.curvature * confidence,
-        spread=found,
-        leverage=np.full(count, min(size / count, 1)),
-        groups=[everything] if problem.estimates_noise else [],
+        sigma=best.sigma / np.sqrt(weight),
+        jacobian=np.zeros((row_count, parameter_count)),
+        curvature=curvature,
+        spread=spread,
+        leverage=np.full(row_count, min(parameter_count / row_count, 1)),
+        groups=[all_rows] if problem.estimates_noise else [],
         collapsed=(),
         exact=(),
-        unknown=np.zeros(size, bool),
+        unknown=np.zeros(parameter_count, bool),
         pooled=True,
     )

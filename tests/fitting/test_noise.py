@@ -1,6 +1,7 @@
 """Noise that is estimated from few rows, and fits that would mislead. All data are synthetic."""
 
 import json
+import pickle
 from types import SimpleNamespace
 
 import numpy as np
@@ -153,9 +154,9 @@ def test_groups_of_four_rows_that_share_a_line_cover_95_percent(sigmas):
     held = []
     for seed, (slope, errors) in enumerate(shared_lines(sigmas, 600)):
         plain = errors.spread.errors[1]
-        drawn = samples.draws(np.full(2, 0.5), errors, 39, seed)[:, 1] - 0.5
+        drawn = samples.linear_draws(np.full(2, 0.5), errors, 39, seed)[:, 1] - 0.5
         reaches = [
-            plain * errors.multiples(np.eye(2), 0.95)[1],
+            plain * errors.critical_values(np.eye(2), 0.95)[1],
             plain * errors.widening()[1] * 1.96,
             drawn.max() if slope < 0 else -drawn.min(),  # 39 draws span 95 % on average
         ]
@@ -225,6 +226,8 @@ def test_a_profile_that_finds_a_better_optimum_moves_there(tmp_path):
     # Where (k^2 - 4)^2 + (k - 2)^2 / 4 = 9 x 3.84, on the far side of each well.
     roots = np.roots([1, 0, -7.75, -1, 17 - 9 * stats.chi2.ppf(0.95, 1)])
     assert found.interval == pytest.approx(sorted(roots[np.isreal(roots)].real), abs=2e-3)
+    assert stuck.improved is stuck.improved
+    assert pickle.loads(pickle.dumps(stuck)).improved.values == stuck.improved.values
     stuck.save(tmp_path)
     loaded = bj.load(tmp_path)
     assert "better optimum" in str(loaded)

@@ -1,4 +1,3 @@
-import copy
 import json
 import pickle
 
@@ -8,6 +7,7 @@ import pytest
 import xarray as xr
 
 import bonejax as bj
+from bonejax.fitting.problem import Problem
 from tests.common import Decay
 from tests.fitting import problems as p
 
@@ -27,16 +27,29 @@ def test_a_saved_fit_opens_as_it_was_and_its_scenario_runs(tmp_path):
     assert np.asarray(run["x"]) == pytest.approx(best.residuals["predicted"].to_numpy(), rel=1e-5)
 
 
-def test_a_fit_that_the_first_release_pickled_can_be_printed_and_saved(tmp_path):
+def as_first_release(cls, later):
+    """A `__getstate__` that leaves out what was added after the first release."""
+    current = cls.__getstate__
+    return lambda self: {name: x for name, x in current(self).items() if name not in later}
+
+
+def test_a_fit_that_the_first_release_pickled_can_be_printed_and_saved(tmp_path, monkeypatch):
     best = bj.fit(Decay(), p.decay_data(), free=p.DECAY, noise="log")
-    old = copy.copy(best)
-    vars(old)["_problem"] = copy.copy(best._problem)
-    del vars(old)["_jacobian"], vars(old)["_improvements"], vars(old._problem)["borrowed"]
-    loaded = pickle.loads(pickle.dumps(old))
+    for cls, later in {bj.Fit: ["_jacobian", "_improvements"], Problem: ["borrowed"]}.items():
+        monkeypatch.setattr(cls, "__getstate__", as_first_release(cls, later))
+    loaded = pickle.loads(pickle.dumps(best))
     assert "standard error" in str(loaded)
     assert loaded.standard_errors == pytest.approx(best.standard_errors)
     loaded.save(tmp_path)
     assert bj.load(tmp_path).values == best.values
+
+
+def test_a_pickled_fit_still_knows_what_each_free_name_sets():
+    best = p.trial_fit()
+    loaded = pickle.loads(pickle.dumps(best))
+    assert str(loaded) == str(best)
+    assert loaded.scenario["low"]["pth.rate"] == best.values["pth.rate"]
+    assert loaded.scenario["$5 to $10"]["pth.rate"] == best.values["$5 to $10:pth.rate"]
 
 
 def test_each_condition_gets_a_file_with_a_safe_name(tmp_path):
