@@ -85,7 +85,7 @@ def _require_measured(names: Iterable[str], tables: Iterable[pd.DataFrame]) -> N
     for table in tables:
         measured.update(table["observable"])
     for name in names:
-        resolve(name, measured, "measured observable")
+        resolve(name, sorted(measured), "measured observable")
 
 
 # Measurements

@@ -265,7 +265,8 @@ def _destinations(
     kind, _, observable = name.partition(".")
     if kind in READOUT_DEFAULTS:
         rows = table["condition"].isin(list(scenarios)) & is_measurement(table)
-        observable = resolve(observable, set(table["observable"][rows]), "measured observable")
+        measured = sorted(set(table["observable"][rows]))
+        observable = resolve(observable, measured, "measured observable")
         return dict.fromkeys(scenarios, Readout(kind, observable))
 
     if len(scenarios) == 1:
@@ -274,7 +275,7 @@ def _destinations(
     known: set[str] = set()
     for scenario in scenarios.values():
         known.update(scenario.parameters)
-    raise unknown("parameter", name, known)
+    raise unknown("parameter", name, sorted(known))
 
 
 def _current_value(parsed: FreeName, scenarios: Mapping[str, Scenario]) -> float:

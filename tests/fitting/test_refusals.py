@@ -64,3 +64,16 @@ def test_bad_arguments(options, message):
 def test_bad_targets(options):
     with pytest.raises(bj.InputError, match="target on line"):
         bj.Target(p.line, **options)
+
+
+def test_the_choices_for_an_unknown_parameter_are_sorted():
+    arms = {"a": Decay(), "b": p.DOSED}
+    with pytest.raises(bj.InputError, match=r"Choose from: k, pth.rate, pth.start, pth.stop, x0\."):
+        bj.fit(arms, p.decay_data(condition="a"), free={"zzz": 2})
+
+
+@pytest.mark.parametrize("options", [{"free": {"scale.zzz": 2}}, {"noise": {"zzz": "log"}}])
+def test_the_choices_for_an_unmeasured_observable_are_sorted(options):
+    data = p.decay_data(observable=["OCa", "OBp", "BV_change", "OBa"] * 3)
+    with pytest.raises(bj.InputError, match=r"Choose from: BV_change, OBa, OBp, OCa\."):
+        bj.fit(bj.Buenzli2012(), data, **{"free": {"nu": (0, 0.9)}, **options})
