@@ -66,8 +66,8 @@ def fit(
         priors: For a free parameter, `(mean, sd)` or `(median, sd, "log")`.
         optimizer: Any Optax optimiser. It works on one vector, in a box whose sides are the bounds,
             each of length one. By default, Adam.
-        steps: The optimiser's steps: by default 5 of Adam, or 100 of your own.
-        polish: The most Levenberg-Marquardt steps that follow.
+        steps: The optimiser's iterations: by default 5 of Adam, or 100 of your own.
+        polish: The most Levenberg-Marquardt iterations that follow.
         starts: The number of starts. The first is the scenario's own values, and the others
             are spread over the bounds. They run in batches.
         seed: The seed for those.
