@@ -23,7 +23,7 @@ from bonejax.core.scenario import (
     Address,
     Scenario,
     canonical,
-    declaration,
+    declaration_at,
     derived,
     replace_at,
     value_at,
@@ -66,7 +66,7 @@ def parse_ranges(
         raise InputError(
             f'ranges takes a dict such as {{"nu": (0.1, 0.8)}}, or a factor, not {ranges!r:.60}.'
         )
-    distinct(scenario, ranges)
+    require_distinct(scenario, ranges)
     spans = {}
     for name, given in ranges.items():
         value = np.asarray(scenario[name])
@@ -85,7 +85,7 @@ def _scalable_parameters(scenario: Scenario, followers: Collection[str]) -> list
     ]
 
 
-def distinct(scenario: Scenario, names: Iterable[str]) -> None:
+def require_distinct(scenario: Scenario, names: Iterable[str]) -> None:
     """Refuse a name that is unknown, or that addresses the same value as another."""
     seen: set[str] = set()
     for name in names:
@@ -218,16 +218,17 @@ def with_values_at(
     return replace_at(scenario, {**values, **lists})
 
 
-def warn_if_flattened(scenario: Scenario, names: Iterable[str], stacklevel: int) -> None:
-    """Warn of each uneven list that these names would make even. `stacklevel` is the caller's."""
-    as_written = {canonical(scenario, name): name for name in names}
-    for full_name, name in as_written.items():
-        is_entry = full_name.endswith("]")
-        if is_entry or not declaration(scenario, full_name).many:
+def warn_if_flattened(scenario: Scenario, names: Mapping[Address, str], stacklevel: int) -> None:
+    """Warn of each uneven list that one number for each of these addresses would make even.
+
+    `names` has each address's name as it was written. `stacklevel` is the caller's.
+    """
+    for where, name in names.items():
+        if where.entry is not None or not declaration_at(scenario, where).many:
             continue
-        entries = np.ravel(scenario[full_name])
+        entries = np.ravel(value_at(scenario, where))
         # Entries are set after their list, so if all are named, the list's one number is lost.
-        all_named = all(f"{full_name}[{i}]" in as_written for i in range(len(entries)))
+        all_named = all(where._replace(entry=i) in names for i in range(len(entries)))
         if _is_uneven(entries) and not all_named:
             warnings.warn(
                 f"{name} is a list from {min(entries):g} to {max(entries):g}, and all its entries "
@@ -301,7 +302,9 @@ def as_points(ranges: Mapping[str, Range], coordinates: np.ndarray) -> dict[str,
     }
 
 
-def unit_sample(sampler: str, n: object, width: int, seed: object, least: int = 2) -> np.ndarray:
+def sample_unit_box(
+    sampler: str, n: object, width: int, seed: object, least: int = 2
+) -> np.ndarray:
     """Points that cover the unit box more evenly than random ones do, as rows.
 
     Args:

@@ -251,7 +251,12 @@ def canonical(scenario: Scenario, name: str) -> str:
 
 def declaration(scenario: Scenario, name: str) -> Declaration:
     """The unit, meaning and range of whatever a name addresses."""
-    owner, field, _ = address(scenario, name)
+    return declaration_at(scenario, address(scenario, name))
+
+
+def declaration_at(scenario: Scenario, where: Address) -> Declaration:
+    """As `declaration`, for a name that is already parsed."""
+    owner, field, _ = where
     if owner != INITIAL:
         return declarations(type(parts(scenario)[owner]))[field]
     state = layout(scenario).observables[field]

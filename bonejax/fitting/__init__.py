@@ -20,7 +20,7 @@ Reporting:
     profile.py      the profile likelihood of one parameter
     samples.py      plausible parameter values, by a parametric bootstrap
     summary.py      the printed fit, and its warnings
-    result.py       `Fit`, which is what users see of an `Estimate`
     storage.py      a fit's folder, written and read
+    result.py       `Fit`, which is what users see of an `Estimate`
     bands.py        the fitted curves and their confidence bands, for `plot.fit`
 """

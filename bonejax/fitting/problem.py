@@ -21,7 +21,7 @@ import numpy as np
 import pandas as pd
 
 from bonejax.core.parts import Model
-from bonejax.core.scenario import Address, Scenario, address, as_scenario, declaration, value_at
+from bonejax.core.scenario import Address, Scenario, address, as_scenario, declaration_at, value_at
 from bonejax.errors import InputError, resolve, unknown
 from bonejax.fitting.data import UNNAMED_CONDITION, Data, NoiseScales, is_measurement, tabulate
 from bonejax.fitting.target import Target
@@ -301,10 +301,10 @@ def _checked_range(
     span = span._replace(scales_list=any(scales_list(given, value) for value in values.values()))
     for condition, where in addresses.items():
         scenario = scenarios[condition]
-        check_allowed(name, span, declaration(scenario, where.name), values[condition])
+        check_allowed(name, span, declaration_at(scenario, where), values[condition])
         if not span.scales_list:
             # Past this function, `define_problem` and `fit` lies the user's own line.
-            warn_if_flattened(scenario, [where.name], stacklevel=4)
+            warn_if_flattened(scenario, {where: where.name}, stacklevel=4)
     return span
 
 

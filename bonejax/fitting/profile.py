@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from bonejax.core.scenario import Address, declaration
+from bonejax.core.scenario import Address, declaration_at
 from bonejax.fitting.estimate import Estimate, estimate_from_search
 from bonejax.fitting.objective import Objective, Point
 from bonejax.fitting.problem import Problem
@@ -246,6 +246,6 @@ def _axis_attributes(problem: Problem, name: str) -> dict[str, str]:
     attributes = {}
     condition, destination = next(iter(problem.parsed[name].destinations.items()))
     if isinstance(destination, Address):
-        attributes["units"] = declaration(problem.scenarios[condition], destination.name).unit
+        attributes["units"] = declaration_at(problem.scenarios[condition], destination).unit
     attributes["scale"] = "log" if problem.free[name].log else "linear"
     return attributes

@@ -13,6 +13,7 @@ from bonejax.fitting.estimate import Estimate
 from bonejax.fitting.objective import Point
 from bonejax.fitting.problem import Problem
 from bonejax.fitting.samples import bootstrap, linear_draws
+from bonejax.fitting.storage import save_estimate
 from bonejax.fitting.summary import profile_concerns, summary
 from bonejax.io.files import PathLike
 
@@ -255,9 +256,7 @@ class Fit:
 
     def save(self, path: PathLike) -> None:
         """Write a folder with `fit.json`, which `load` opens, the scenario and the residuals."""
-        from bonejax.fitting.storage import save_fit  # noqa: PLC0415 - its reader returns a Fit
-
-        save_fit(self._estimate, path)
+        save_estimate(self._estimate, path)
 
 
 def estimate_of(fit: Fit) -> Estimate:

@@ -13,7 +13,7 @@ from bonejax.fitting.objective import Objective, Point, take_rows
 from bonejax.fitting.optimizers import DEFAULT_OPTIMIZER, Optimizer
 from bonejax.fitting.step import Budget, SearchState, initial_state, iterate
 from bonejax.numerics.kernel.native import Interruptible
-from bonejax.ranges import unit_sample
+from bonejax.ranges import sample_unit_box
 
 # The size of a round. A larger one copies the state less often, but reports progress less often
 # too, and more of its work is lost at Ctrl-C.
@@ -28,7 +28,7 @@ _SOLVER_ERROR = 1e-6
 
 def start_points(first: np.ndarray, count: int, seed: int) -> np.ndarray:
     """One point of the unit box, then a Latin hypercube, which covers each side evenly."""
-    others = unit_sample("lhs", count - 1, len(first), seed, least=0)
+    others = sample_unit_box("lhs", count - 1, len(first), seed, least=0)
     return np.vstack([first, others])
 
 

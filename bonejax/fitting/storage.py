@@ -21,7 +21,6 @@ from bonejax.errors import InputError
 from bonejax.fitting.estimate import Estimate
 from bonejax.fitting.objective import Point
 from bonejax.fitting.problem import Prior, Problem, parse_names
-from bonejax.fitting.result import Fit
 from bonejax.fitting.summary import concerns
 from bonejax.fitting.target import Target
 from bonejax.io import files
@@ -72,7 +71,7 @@ class _SavedFit(_SavedOptimum):
 # Writing
 
 
-def save_fit(estimate: Estimate, folder: files.PathLike) -> None:
+def save_estimate(estimate: Estimate, folder: files.PathLike) -> None:
     """Write a fit into a folder."""
     # This comes first, so that nothing is written if a scenario cannot be.
     problem = _encode_problem(estimate.problem)
@@ -186,7 +185,7 @@ def file_stems(prefix: str, names: Iterable[str]) -> dict[str, str]:
 # Reading
 
 
-def load_fit(path: Path) -> Fit:
+def load_estimate(path: Path) -> Estimate:
     """Open a fit's folder, or its `fit.json`."""
     if path.is_dir():
         path = path / _FILE_NAME
@@ -194,7 +193,7 @@ def load_fit(path: Path) -> Fit:
     try:
         document = json.loads(text)
         files.check_version(document["format_version"], path)
-        return Fit(_decode_estimate(document, source=str(path)))
+        return _decode_estimate(document, source=str(path))
     except InputError:  # it says what is wrong already, and would be caught as a ValueError
         raise
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:

@@ -25,7 +25,7 @@ from bonejax.core.parts import Model
 from bonejax.core.scenario import Scenario
 from bonejax.io.files import PathLike
 from bonejax.outputs import Labels, Output, differentiate, labels_of
-from bonejax.ranges import Box, proportions, unit_sample
+from bonejax.ranges import Box, proportions, sample_unit_box
 from bonejax.sensitivity.base_case import BaseCase
 from bonejax.sensitivity.noise import Effects
 from bonejax.sensitivity.results import stack_variables
@@ -75,7 +75,7 @@ def dgsm(
     output = base_case.balanced(output)
 
     with_derivatives = _with_derivatives(output, study)
-    coordinates = unit_sample("sobol", n, len(study.ranges), seed)
+    coordinates = sample_unit_box("sobol", n, len(study.ranges), seed)
     sample = study.sample(with_derivatives, coordinates)
     labels = labels_of(output, study.scenario)
     box = Box.of(study.ranges.values())

@@ -27,7 +27,7 @@ from bonejax.errors import InputError, SolveError
 from bonejax.io.datasets import destination, provenance
 from bonejax.io.files import PathLike
 from bonejax.outputs import Labels, Output, Traced, differentiate, trace_labelled
-from bonejax.ranges import distinct
+from bonejax.ranges import require_distinct
 from bonejax.sensitivity.base_case import BaseCase
 from bonejax.sensitivity.results import PARAMETER, save_if_asked, stack_variables
 from bonejax.status import Status
@@ -130,7 +130,7 @@ def _numbers_to_report(
         names = [parameters] if isinstance(parameters, str) else list(parameters)
     if not names:
         raise InputError("parameters is empty. Name some, or leave it out for all of them.")
-    distinct(scenario, names)
+    require_distinct(scenario, names)
 
     numbers = {}
     for name in names:

@@ -32,7 +32,7 @@ from bonejax.core.parts import Model
 from bonejax.core.scenario import Scenario
 from bonejax.io.files import PathLike
 from bonejax.outputs import Output
-from bonejax.ranges import unit_sample
+from bonejax.ranges import sample_unit_box
 from bonejax.sensitivity.base_case import BaseCase
 from bonejax.sensitivity.noise import Effects
 from bonejax.sensitivity.study import Noise, Study, half_width, stack_sample
@@ -113,7 +113,7 @@ def _saltelli_design(study: Study, n: int, seed: int, second_order: bool) -> np.
     """The coordinates, of shape `(n, matrices, parameters)`. `_Matrices` gives the second axis."""
     parameter_count = len(study.ranges)
     # A and B are the halves of one sequence of twice the width, which makes them independent.
-    a, b = np.hsplit(unit_sample("sobol", n, 2 * parameter_count, seed), 2)
+    a, b = np.hsplit(sample_unit_box("sobol", n, 2 * parameter_count, seed), 2)
 
     # For each matrix, the columns that it takes from B.
     no_columns = np.zeros(parameter_count, bool)

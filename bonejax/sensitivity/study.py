@@ -18,6 +18,7 @@ import xarray as xr
 from scipy.special import ndtri
 
 from bonejax import machine
+from bonejax.core.scenario import address
 from bonejax.errors import InputError, SolveError, check_level
 from bonejax.io.datasets import destination
 from bonejax.io.files import PathLike
@@ -85,7 +86,8 @@ class Study:
         base_case.require_free(self.ranges)
         self.scaled = scaled_names(self.ranges)
         unscaled = [name for name in self.ranges if name not in self.scaled]
-        warn_if_flattened(self.scenario, unscaled, stacklevel=3)
+        addresses = {address(self.scenario, name): name for name in unscaled}
+        warn_if_flattened(self.scenario, addresses, stacklevel=3)
 
         self._execution = execution
         self._path = None if out is None else destination(out)

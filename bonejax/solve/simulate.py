@@ -188,15 +188,11 @@ def _time_course(
     shaped = [value.reshape(days.shape) for value in values]
     # A failed run's derivatives are NaN. The solver sees to that only for what it was given.
     has_failed = solution.status != Status.SUCCESS
-    shaped = nan_derivatives_if_failed(has_failed, shaped, (prepared.unread, days))
-    return shaped, solution.status, solution.steps
+    observed = nan_derivatives_if_failed(has_failed, shaped, (prepared.unread, days))
+    return observed, solution.status, solution.steps
 
 
-_run = jax.jit(_time_course, static_argnums=3)
-
-
-@functools.partial(jax.jit, static_argnums=(0, 5))
-def _run_packed(
+def _time_course_packed(
     packing: Packing,
     vector: jax.Array,
     others: list[jax.Array],
@@ -207,6 +203,11 @@ def _run_packed(
     return _time_course(packing.unpack(vector, others), days, limits, request, pack=True)
 
 
+_run = jax.jit(_time_course, static_argnums=3)
+_run_packed = jax.jit(_time_course_packed, static_argnums=(0, 5))
+
+
 def is_run(equation: JaxprEqn) -> bool:
     """Whether an equation of a traced function is a call of `simulate`."""
-    return equation.params.get("name") in (_time_course.__name__, _run_packed.__name__)
+    # A call of a jitted function bears the name of the Python function inside it.
+    return equation.params.get("name") in (_time_course.__name__, _time_course_packed.__name__)

@@ -16,7 +16,7 @@ from bonejax.core.arrays import is_traced, numbers
 from bonejax.core.scenario import Scenario, declaration
 from bonejax.errors import InputError
 from bonejax.outputs import Coordinate
-from bonejax.ranges import distinct
+from bonejax.ranges import require_distinct
 from bonejax.solve.results import attributes
 
 # The dimension along which a list of points lies.
@@ -188,7 +188,7 @@ def parse_design(scenario: Scenario, grid: object, points: object) -> LazyDesign
     if not axes:
         raise InputError('There is nothing to sweep. Give grid={"nu": [...]} or points={...}.')
     design = LazyDesign(axes)
-    distinct(scenario, design.names)
+    require_distinct(scenario, design.names)
     return design
 
 

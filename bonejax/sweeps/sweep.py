@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from bonejax.core.parts import Model
-from bonejax.core.scenario import Scenario, as_scenario, declaration
+from bonejax.core.scenario import Scenario, address, as_scenario, declaration
 from bonejax.errors import InputError, require_int
 from bonejax.io import files
 from bonejax.io.tables.points import read_points
@@ -20,8 +20,8 @@ from bonejax.ranges import (
     Range,
     as_points,
     parse_ranges,
+    sample_unit_box,
     scaled_names,
-    unit_sample,
     warn_if_flattened,
 )
 from bonejax.sweeps.design import Deferred, Design, parse_design
@@ -89,7 +89,7 @@ def sweep(
         points = read_points(points, scenario)
     design = parse_design(scenario, grid, points)
     unscaled = [name for name in design.names if name not in scaled]
-    warn_if_flattened(scenario, unscaled, stacklevel=2)
+    warn_if_flattened(scenario, {address(scenario, name): name for name in unscaled}, stacklevel=2)
 
     prepared = prepare_sweep(
         output,
@@ -116,7 +116,7 @@ def _draw_points(
 
     @functools.cache
     def draw_all() -> dict[str, np.ndarray]:
-        coordinates = unit_sample(sampler, count, len(ranges), seed)
+        coordinates = sample_unit_box(sampler, count, len(ranges), seed)
         return as_points(ranges, coordinates)
 
     def column(name: str) -> np.ndarray:

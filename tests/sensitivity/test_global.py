@@ -6,7 +6,7 @@ from SALib.analyze import morris as salib_morris
 from scipy import stats
 
 import bonejax as bj
-from bonejax.ranges import unit_sample
+from bonejax.ranges import sample_unit_box
 from bonejax.sensitivity.study import Study
 from tests.sweeps.functions import Knobs, ishigami, mixed
 
@@ -46,7 +46,7 @@ def test_sobols_g_function():
 
 
 def test_the_estimators_are_scipys():
-    a, b = np.hsplit(unit_sample("sobol", 256, 6, 3) * 2 * np.pi - np.pi, 2)
+    a, b = np.hsplit(sample_unit_box("sobol", 256, 6, 3) * 2 * np.pi - np.pi, 2)
 
     def f(x):
         return np.array(ishigami(dict(zip("abc", x.T, strict=True))))[None]
@@ -60,7 +60,7 @@ def test_the_estimators_are_scipys():
 def test_an_interval_is_as_wide_as_the_scatter_of_random_samples(monkeypatch):
     random = np.random.default_rng(0)
     monkeypatch.setattr(
-        "bonejax.sensitivity.sobol.unit_sample", lambda _, n, p, __: random.random((n, p))
+        "bonejax.sensitivity.sobol.sample_unit_box", lambda _, n, p, __: random.random((n, p))
     )
     runs = xr.concat(
         [bj.sobol(ishigami, Knobs(), ranges=CIRCLE, n=1024) for _ in range(100)], "run"

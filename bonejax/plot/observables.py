@@ -1,4 +1,4 @@
-"""A run's observables against time."""
+"""Plots of a solve's observables: a run's against time, and a steady state's as bars."""
 
 from collections.abc import Sequence
 
@@ -16,10 +16,10 @@ from bonejax.plot.selection import (
     needs_log,
     peak,
 )
-from bonejax.solve.results import Run
+from bonejax.solve.results import Run, SteadyState
 
 # What is drawn of a run that has too many observables to draw them all.
-_USUAL_OBSERVABLES = ("OBp", "OBa", "OCa", "BV_change")
+_USUAL_OF_RUN = ("OBp", "OBa", "OCa", "BV_change")
 
 
 def trajectory(
@@ -38,18 +38,18 @@ def trajectory(
         The axes. Of several panels it is the lowest, and `ax.figure.axes` lists them all.
     """
     data, time = _dataset_and_days(run)
-    variables = choose_observables(data, observe, _USUAL_OBSERVABLES)
+    variables = choose_observables(data, observe, _USUAL_OF_RUN)
     groups = group_by_unit(variables)
     if ax is None:
         panels = style.panels(len(groups), sharex=True)
         for panel, group in zip(panels, groups, strict=True):
-            _draw_group(panel, time, group)
+            _draw_lines_of_group(panel, time, group)
             style.legend_beside(panel)  # a figure of our own has room for that
         ax = panels[-1]
     else:
         ax = style.axes(ax)
         if len(groups) == 1:
-            _draw_group(ax, time, groups[0])
+            _draw_lines_of_group(ax, time, groups[0])
         else:
             _draw_relative_to_peaks(ax, time, variables)
         style.legend(ax)
@@ -72,7 +72,7 @@ def _dataset_and_days(run: Run | xr.Dataset) -> tuple[xr.Dataset, xr.DataArray]:
     return data, data[name]
 
 
-def _draw_group(ax: Axes, time: xr.DataArray, group: Group) -> None:
+def _draw_lines_of_group(ax: Axes, time: xr.DataArray, group: Group) -> None:
     """Observables of one unit, on one scale."""
     for variable in group:
         _draw_observable(ax, time, variable, str(variable.name))
@@ -107,3 +107,79 @@ def _draw_observable(ax: Axes, time: xr.DataArray, variable: xr.DataArray, label
 
 def _column_per_run(array: xr.DataArray) -> np.ndarray:
     return array.transpose("time", ...).values.reshape(array.sizes["time"], -1)
+
+
+# What is drawn of a state that has too many observables to draw them all.
+_USUAL_OF_STEADY_STATE = ("OBp", "OBa", "OCa", "resorption", "formation")
+
+
+def steady_state(
+    state: SteadyState | xr.Dataset,
+    /,
+    ax: Axes | None = None,
+    *,
+    observe: str | Sequence[str] | None = None,
+) -> Axes:
+    """Plot a bar for each observable, labelled with its value.
+
+    Args:
+        state: What `steady_state` returned, or its dataset.
+        ax: Where to draw. If the units differ, each bar is relative to the largest of its unit.
+            By default, a new figure with a panel for each unit.
+        observe: What to draw. By default, all of up to six observables; of more, the cell
+            densities, resorption and formation.
+
+    Returns:
+        The axes. Of several panels it is the lowest, and `ax.figure.axes` lists them all.
+    """
+    data = state.to_xarray() if isinstance(state, SteadyState) else state
+    if not isinstance(data, xr.Dataset) or "time" in data.coords:
+        raise InputError(
+            f"plot.steady_state takes a steady state, and this {type(state).__name__} is not one. "
+            "Use bonejax.steady_state, or plot.trajectory for a run."
+        )
+    variables = choose_observables(data, observe, _USUAL_OF_STEADY_STATE)
+    for variable in variables:
+        if variable.dims:
+            dim = variable.dims[0]
+            raise InputError(
+                f"plot.steady_state takes one steady state, and this has several along {dim!r}. "
+                f"Choose one from its dataset, with isel({dim}=0)."
+            )
+
+    groups = group_by_unit(variables)
+    if ax is not None and len(groups) > 1:
+        ax = style.axes(ax)
+        _draw_bars(ax, groups, divisors=[max(map(peak, group)) or 1.0 for group in groups])
+        style.label_axes(ax, x="relative to the largest of the same unit")
+        return ax
+    panels = style.panels(len(groups)) if ax is None else [style.axes(ax)]
+    for panel, group in zip(panels, groups, strict=True):
+        _draw_bars_of_group(panel, group)
+    return panels[-1]
+
+
+def _draw_bars_of_group(ax: Axes, group: Group) -> None:
+    """Observables of one unit, on one scale."""
+    _draw_bars(ax, [group], divisors=[1.0])
+    if needs_log(group):
+        ax.set_xscale("log")
+    else:
+        ax.locator_params("x", nbins=5)  # small values make long tick labels
+    style.label_axes(ax, x=group_label(group))
+
+
+def _draw_bars(ax: Axes, groups: list[Group], divisors: list[float]) -> None:
+    """Bars from the top down, with a colour and a divisor for each group."""
+    lengths = []
+    colours = []
+    labels = []
+    for index, (group, divisor) in enumerate(zip(groups, divisors, strict=True)):
+        for variable in group:
+            value = float(variable)
+            lengths.append(value / divisor)
+            colours.append(style.colour(index))
+            labels.append(f"{variable.name} = {value:.4g} {style.unit_of(variable)}".strip())
+    positions = -np.arange(len(lengths))
+    ax.barh(positions, lengths, height=0.6, color=colours)
+    ax.set_yticks(positions, labels, **style.PLAIN)
