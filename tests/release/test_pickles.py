@@ -21,8 +21,8 @@ def test_every_name_that_a_release_could_pickle_is_found():
         module, name = line.split(":")
         found = find(module, name)
         assert callable(found), line
-        if not module.startswith("bonejax.plot") and name in bj.__all__:
-            assert found is getattr(bj, name), line
+        package = bj.plot if module.startswith("bonejax.plot") else bj
+        assert found is getattr(package, name, found), line
 
 
 def test_a_module_that_never_existed_is_still_not_found():
