@@ -64,6 +64,22 @@ def test_the_infinite_derivative_in_a_dose_of_zero_is_not_given_as_zero():
     assert exposure(np.array([1, 10, 0.0]))[1][2] > 100
 
 
+@pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
+def test_that_derivative_is_not_lost_in_a_run_that_long_outlasts_the_drug(mode):
+    placebo = bj.Scenario(Decay(k=0.01), drug=Drug(mg=0), pth=bj.Infusion("PTH", rate=0))
+    # Enough names for a gradient to take the adjoint.
+    values = {name: placebo[name] for name in ("drug.hill", "drug.mg", "k", "x0", "pth.rate")}
+
+    @jax.jit
+    @mode
+    def gradient(values, day):
+        return bj.simulate(placebo.replace(values), day, max_step=1)["x"]
+
+    for day in (700.0, 2000.0, 7000.0):
+        assert np.isnan(gradient(values, day)["drug.mg"]), day
+    assert gradient(values, 700.0)["x0"] == pytest.approx(np.exp(-7), rel=1e-4)
+
+
 def test_the_adjoint_spoils_only_that_derivative_and_takes_a_very_low_power():
     scenario = bj.Scenario(Decay(k=0.01), drug=Drug(), pth=bj.Infusion("PTH", rate=0))
 

@@ -172,6 +172,19 @@ def test_a_jump_that_cannot_be_followed_has_no_derivative_rather_than_zero():
     assert np.isnan(jax.jacfwd(equality)(POINT)).all()
 
 
+@pytest.mark.falls_back
+def test_such_a_jump_does_not_spoil_a_gradient_that_gives_its_run_no_weight():
+    def is_below(t, level, k, c):
+        _, (largest,) = lax.top_k(jnp.stack([level, c]), 1)
+        return largest
+
+    # Enough states for a gradient to take the adjoint.
+    integrals = integrating({f"total_{i}": is_below for i in range(6)})
+    _, pullback = jax.vjp(lambda point: integrals(point).sum(), jnp.asarray(POINT))
+    assert np.isnan(pullback(1.0)[0]).all()
+    np.testing.assert_array_equal(pullback(0.0)[0], 0)
+
+
 def test_a_hidden_jump_that_does_not_move_leaves_the_derivative_alone():
     days = np.linspace(0, 59, 300)
 

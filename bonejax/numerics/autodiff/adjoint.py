@@ -103,6 +103,7 @@ from bonejax.numerics.autodiff.reverse_step import (
     Cotangents,
     Field,
     Tape,
+    TapedStep,
     reverse_crossings,
     reverse_step,
 )
@@ -212,10 +213,11 @@ def _gradient(
     parameters = jax.tree.map(jnp.add, at_start.gradient.parameters, from_initial)
 
     parts = [*parameters, *_active_times_and_doses(active, at_start.gradient, observed.times)]
-    failed = (status != 0) | at_start.failed
+    # A run whose results were not used gets zeros, whatever NaN its backward pass has met.
+    is_void = (status != 0) | at_start.failed | ~observed.is_used
     may_be_infinite = system.equations.steepness is not None
-    marker = nan_if_used(jnp.bool_(True), observed.is_used)
-    return [_mark_invalid(part, marker, failed, may_be_infinite) for part in parts]
+    nan_or_zero = nan_if_used(jnp.bool_(True), observed.is_used)
+    return [_mark_invalid(part, nan_or_zero, is_void, may_be_infinite) for part in parts]
 
 
 def _active_times_and_doses(
@@ -233,22 +235,22 @@ def _active_times_and_doses(
 
 
 def _mark_invalid(
-    part: jax.Array | Table, marker: jax.Array, failed: jax.Array, may_be_infinite: bool
+    part: jax.Array | Table, nan_or_zero: jax.Array, is_void: jax.Array, may_be_infinite: bool
 ) -> jax.Array:
-    """A part of the gradient, with `marker` after a failure and wherever `_INFINITE` reached."""
+    """Put `nan_or_zero` in all of a void part of the gradient, or where `_INFINITE` reached."""
 
     def mark(entries: jax.Array) -> jax.Array:
-        is_invalid = failed
+        is_invalid = is_void
         if may_be_infinite:
             is_invalid |= jnp.abs(entries) > _REACHED_BY_INFINITE
-        return jnp.where(is_invalid, marker, entries)
+        return jnp.where(is_invalid, nan_or_zero, entries)
 
     def mark_row(row: jax.Array, table: Table) -> Table:
         return table.with_row(row, mark(table.at(row)))
 
     if not isinstance(part, Table):
         return mark(part)
-    rows_to_check = jnp.where(failed | may_be_infinite, jnp.int32(part.length), 0)
+    rows_to_check = jnp.where(is_void | may_be_infinite, jnp.int32(part.length), 0)
     return lax.fori_loop(jnp.int32(0), rows_to_check, mark_row, part).rows
 
 
@@ -322,7 +324,7 @@ def _reverse_segment(context: _Context, state: _Backward) -> _Backward:
     gradient = _reverse_event(active, timeline.event(system, k), end.y, state.y_bar, state.gradient)
 
     y_bar = state.y_bar
-    if system.equations.steepness:
+    if system.equations.steepness:  # the rates take a power of some state that may be below one
         y_bar += jnp.where(system.infinitely_steep(passed, end.t, end.y), _INFINITE, 0.0)
     field = Field.of(active, passed, start.t, start.y)
     at_end = Cotangents(
@@ -376,6 +378,12 @@ def _replay_and_reverse(
     # Every replay starts from this, so each takes the same steps.
     begin = Progress(start.t, y_probed, dt_initial, steps=jnp.int32(0), status=jnp.int32(0))
 
+    def with_infinities(step: TapedStep, cotangents: Cotangents) -> Cotangents:
+        """Renew `_INFINITE` for a state that stays at zero, or it would decay like the state."""
+        stays_at_zero = (start.y == 0) & (step.stages[-1:] == 0)
+        is_infinite = stays_at_zero & system.infinitely_steep(passed, end.t, end.y)
+        return cotangents._replace(y=cotangents.y + jnp.where(is_infinite, _INFINITE, 0.0))
+
     def one_tape(replay: _Replay) -> _Replay:
         """Tape the latest of the steps that are left, and reverse those."""
         recorder = functools.partial(Tape.record, most_steps=replay.steps_left)
@@ -385,6 +393,8 @@ def _replay_and_reverse(
 
         def reverse_next(steps_done: jax.Array, cotangents: Cotangents) -> Cotangents:
             step = tape.at(tape.step_count - 1 - steps_done)
+            if system.equations.steepness:
+                cotangents = with_infinities(step, cotangents)
             cotangents = reverse_crossings(active, passed, field, step, cotangents)
             return reverse_step(field, system.times, context.saved_bar, step, cotangents)
 

@@ -153,9 +153,7 @@ def _integrate(
         end = timeline.end(base, k)
         after, saves = solve_segment(system, passed, limits, before, end, saves)
         if system.order and base.equations.steepness:
-            is_infinite = _has_infinite_derivative(base, passed, end, after.y)
-            status = failing(is_infinite & (end > before.t), Status.NOT_FINITE)
-            after = after._replace(status=first_failure(after.status, status))
+            after = _fail_if_infinite(base, passed, before, after, _is_moved_at_zero(after.y))
         if checkpoints is not None:
             checkpoints = checkpoints.with_row(k, jnp.stack([before.y, after.y]))
         y = system.apply_event(timeline.event(base, k), after.y)
@@ -180,18 +178,31 @@ def _integrate(
     return Solution(observed, last.progress.steps, status, record)
 
 
-def _has_infinite_derivative(
-    system: System, passed: Scalars, t: jax.Array, y: jax.Array
-) -> jax.Array:
-    """Whether a state has a derivative while it is at zero under a power below one.
+def _is_moved_at_zero(y: jax.Array) -> jax.Array:
+    """Which states are at zero, and yet have a derivative."""
+    return (y[0] == 0) & jnp.any(jnp.abs(y[1:]) > _UNDERFLOW, axis=0)
+
+
+def _fail_if_infinite(
+    system: System, passed: Scalars, before: Progress, after: Progress, is_moved: jax.Array
+) -> Progress:
+    """Fail a segment if a state that has had a derivative ends at zero under a power below one.
 
     `powers` gives that power a slope of zero, where the true one is infinite.
     """
-    has_derivative = jnp.any(jnp.abs(y[1:]) > _UNDERFLOW, axis=0)
-    return jnp.any(has_derivative & system.infinitely_steep(passed, t, y))
+    is_infinite = jnp.any(is_moved & system.infinitely_steep(passed, after.t, after.y))
+    status = failing(is_infinite & (after.t > before.t), Status.NOT_FINITE)
+    return after._replace(status=first_failure(after.status, status))
 
 
 # Saving
+
+
+class _Watch(NamedTuple):
+    """What is saved, and which states have had a derivative while they were at zero."""
+
+    saves: Saves
+    was_moved: jax.Array
 
 
 def advance_and_save(
@@ -208,7 +219,20 @@ def advance_and_save(
         until = jnp.where(attempt.accepted, attempt.ends.end.t, -jnp.inf)
         return _save_until(system.base.times, saves, until, attempt.interpolant())
 
-    return advance(system, passed, limits, progress, end, recorder, saves)
+    if not (system.order and system.base.equations.steepness):
+        return advance(system, passed, limits, progress, end, recorder, saves)
+
+    # A state may stay at zero throughout, as a drug does on placebo. Its derivative in the dose can
+    # decay to nothing before the segment ends, so each step is watched for it.
+    def watcher(watch: _Watch, attempt: Attempt) -> _Watch:
+        is_moved = attempt.accepted & _is_moved_at_zero(attempt.step.y)
+        return _Watch(recorder(watch.saves, attempt), watch.was_moved | is_moved)
+
+    starts_at_zero = progress.y[0] == 0
+    watch = _Watch(saves, was_moved=jnp.zeros_like(starts_at_zero))
+    after, watch = advance(system, passed, limits, progress, end, watcher, watch)
+    was_moved = watch.was_moved & starts_at_zero
+    return _fail_if_infinite(system.base, passed, progress, after, was_moved), watch.saves
 
 
 def _save_until(
