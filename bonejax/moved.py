@@ -34,6 +34,8 @@ _MOVED_MODULES = {
     "sensitivity.variance": "sensitivity.sobol",
     "solve.angle": "solve.steady",
 }
+# Each name in those that has changed too.
+_RENAMED = {"SettledModel": "EarlierModel"}
 _PREFIX = "bonejax."
 
 
@@ -50,7 +52,11 @@ class _MovedModules(MetaPathFinder, Loader):
     def exec_module(self, module: ModuleType) -> None:
         new_name = _MOVED_MODULES[module.__name__.removeprefix(_PREFIX)]
         new_module = importlib.import_module(_PREFIX + new_name)
-        vars(module)["__getattr__"] = lambda name: getattr(new_module, name)
+
+        def look_up(name: str) -> object:
+            return getattr(new_module, _RENAMED.get(name, name))
+
+        vars(module)["__getattr__"] = look_up
 
 
 def forward_moved_modules() -> None:

@@ -14,6 +14,7 @@ import pandas as pd
 
 import bonejax as bj
 from bonejax.fitting import bands
+from bonejax.fitting.result import estimate_of
 
 # Further observables of the first line, each with a sigma of its own.
 COPIES = ["twin", "triplet", "quadruplet", "quintuplet"]
@@ -123,7 +124,9 @@ def covered(design, random, samples):
 
     # The band that `plot.fit` would draw, on one day.
     rows = best.residuals.assign(target=-1).query("condition == @condition")
-    _, low, high = bands.curves(best, rows, np.array([BAND_DAY]))[condition, observable, False]
+    _, low, high = bands.curves(estimate_of(best), rows, np.array([BAND_DAY]))[
+        condition, observable, False
+    ]
     true_curve = float(bj.simulate(TRUTH, [BAND_DAY])[observable][0])
     found["band"] = low[0] <= true_curve <= high[0]
     return found

@@ -158,21 +158,21 @@ def switches(assembly: Assembly) -> list[jax.Array]:
     return [jnp.asarray(day, float) for part in assembly._interventions for day in part.switches()]
 
 
-class Dose(NamedTuple):
-    """A series of jumps in one state."""
+class NamedDoses(NamedTuple):
+    """A series of doses to one state, which is known by its full name."""
 
     state: str
     days: jax.Array
     amounts: jax.Array
 
 
-def doses(assembly: Assembly) -> Iterator[Dose]:
+def doses(assembly: Assembly) -> Iterator[NamedDoses]:
     """Every intervention's doses, in order."""
     for owner, part in assembly.interventions.items():
         for state, (days, amounts) in part.doses().items():
             days = jnp.atleast_1d(jnp.asarray(days, float))
             amounts = jnp.broadcast_to(jnp.asarray(amounts, float), days.shape)
-            yield Dose(qualified(owner, state), days, amounts)
+            yield NamedDoses(qualified(owner, state), days, amounts)
 
 
 def _passed_by_owner(assembly: Assembly, passed: Passed) -> dict[str, list[jax.Array]]:

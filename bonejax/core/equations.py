@@ -136,7 +136,7 @@ def traced_equations(scenario: Assembly, extra: Sequence[str] = ()) -> TracedEqu
     known = _already_traced(structure, tuple(extra))
     if types not in known:
         with tracing("A model or an intervention"):
-            new = _trace(jax.tree.unflatten(structure, types), extra)
+            new = _trace_scenario(jax.tree.unflatten(structure, types), extra)
         # Another number of doses usually leaves the equations as they were, and so their kernels.
         known[types] = next((old for old in known.values() if old.is_same_as(new)), new)
     return known[types]
@@ -148,14 +148,14 @@ def _structure_and_types(scenario: Assembly) -> tuple[PyTreeDef, _LeafTypes]:
     return structure, tuple(types)
 
 
-def _trace(template: Assembly, extra: Sequence[str]) -> TracedEquations:
+def _trace_scenario(template: Assembly, extra: Sequence[str]) -> TracedEquations:
     """Trace a scenario whose leaves are only their shapes and types."""
     state_count, switch_count = _count_states_and_switches(template)
     # A traced function can return only arrays, so it leaves the names here.
     described_states: dict[str, State] = {}
     observed_names: list[str] = []
 
-    def evaluate(
+    def quantities(
         scenario: Assembly, passed: Scalars, t: jax.Array, values: Scalars, supplied: Scalars
     ) -> Quantities:
         scenario = assembly.with_derived_model(scenario)
@@ -180,7 +180,7 @@ def _trace(template: Assembly, extra: Sequence[str]) -> TracedEquations:
 
     flags = [FLAG] * switch_count
     program = Program(
-        evaluate, template, flags, NUMBER, [NUMBER] * state_count, [NUMBER] * len(extra)
+        quantities, template, flags, NUMBER, [NUMBER] * state_count, [NUMBER] * len(extra)
     )
 
     # Of the scenario's leaves, keep as inputs only those that are read.

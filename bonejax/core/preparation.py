@@ -1,8 +1,11 @@
 """A scenario on its way to the solver: checked, derived and laid out, once, and then handed on.
 
-`prepare` is all that the solvers ask of `core`. It runs under `jit`, where no value is known and
-nothing can raise, so a bad value gives a status. Afterwards, if the values turn out to be known,
-`check_values` and `describe_sinks` put that status into words.
+`prepare` runs under `jit`, where no value is known and nothing can raise, so a bad value gives a
+status. Afterwards, if the values turn out to be known, `check_values` and `describe_sinks` put that
+status into words.
+
+Derived parameters are of two kinds. A plain formula, such as that of `P_OBp` from `nu`, is part of
+the traced equations that are handed on. One that takes a solve is worked out here.
 """
 
 import dataclasses
@@ -74,16 +77,16 @@ class PreparedScenario:
 
 def prepare(scenario: Scenario) -> tuple[PreparedScenario, jax.Array]:
     """The scenario for the solvers, and a status that is not success if it cannot be solved."""
-    derived = with_cached_steady_state(scenario)
+    settled = with_cached_steady_state(scenario)  # for most models, the scenario itself
     status = failing(~is_valid(scenario), Status.INVALID_PARAMETER)
-    if derived is not scenario:
+    if settled is not scenario:
         # `Model.settle` gives NaN where there is no steady state, and NaN is in no range.
-        status = first_failure(status, failing(~is_valid(derived), Status.NO_POSITIVE_STATE))
+        status = first_failure(status, failing(~is_valid(settled), Status.NO_POSITIVE_STATE))
 
-    equations = traced_equations(derived)
-    may_conserve = any(map(may_conserve_totals, parts(derived).values()))
-    events = _guarded_events(derived, list(equations.states))
-    return PreparedScenario(equations, may_conserve, events, derived), status
+    equations = traced_equations(settled)
+    may_conserve = any(map(may_conserve_totals, parts(settled).values()))
+    events = _guarded_events(settled, list(equations.states))
+    return PreparedScenario(equations, may_conserve, events, settled), status
 
 
 def with_cached_steady_state(scenario: Scenario) -> Scenario:

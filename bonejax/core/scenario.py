@@ -85,7 +85,9 @@ class Scenario(Assembly):
         # Which fields must be static is known only once the parts are together.
         usable = traceable(self)
         super().__init__(usable.model, usable.interventions, initial, marker)
-        states = layout(self).kinds  # this raises if the parts do not fit together
+        # For a new structure this traces the model, which raises if the parts do not fit together.
+        # Every later solve runs that trace, and does not call the model's `equations` again.
+        states = layout(self).kinds
         for state in initial:
             resolve(state, states, "state")
         for name, intervention in added.items():

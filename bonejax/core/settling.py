@@ -49,7 +49,7 @@ def _equations(
     """The rates of the guessed states, with every other state and every input at zero."""
     names = [name for name, _ in guess]
 
-    def evaluate(leaves: Scalars, _passed: Scalars, _t: jax.Array, y: Scalars) -> Evaluation:
+    def evaluation(leaves: Scalars, _passed: Scalars, _t: jax.Array, y: Scalars) -> Evaluation:
         model = jax.tree.unflatten(structure, leaves)
         zero = jnp.zeros(())
         states = dict.fromkeys(model.states(), zero) | dict(zip(names, y, strict=True))
@@ -64,7 +64,7 @@ def _equations(
         )
 
     count = len(names)
-    equations = Equations.trace(evaluate, types, 0, [DENSITY_FLOOR] * count, [False] * count)
+    equations = Equations.trace(evaluation, types, 0, [DENSITY_FLOOR] * count, [False] * count)
     if not may_conserve_totals:
         return equations
     totals = count_totals(equations.rates, equations.rates.inputs[-count:])

@@ -4,6 +4,8 @@ A band comes from the delta method, which takes each curve to be linear in the p
 done by sampling: parameters are drawn from the normal approximation, within their bounds, and
 brought close to the optimum. The changes that they make to the curve are then scaled back up. At
 full size the draws would leave a curved valley, and the band would leave the data.
+
+The draws are solved by a sweep, which bounds the memory and passes over any draw that fails.
 """
 
 import warnings
@@ -19,7 +21,6 @@ from bonejax.core.scenario import Scenario
 from bonejax.fitting.data import NO_TARGET, is_measurement
 from bonejax.fitting.estimate import Estimate
 from bonejax.fitting.problem import READOUT_DEFAULTS, Bindings, Problem, Readout
-from bonejax.fitting.result import Fit, estimate_of
 from bonejax.fitting.samples import normal_draws
 from bonejax.fitting.uncertainty import NORMAL_95, Uncertainty
 from bonejax.outputs import OUTPUTS, known_name
@@ -51,9 +52,8 @@ class Band(NamedTuple):
     high: np.ndarray
 
 
-def curves(fit: Fit, rows: pd.DataFrame, days: np.ndarray) -> dict[Series, Band]:
+def curves(estimate: Estimate, rows: pd.DataFrame, days: np.ndarray) -> dict[Series, Band]:
     """The curves and bands for some of a fit's rows, on the scale of their measurements."""
-    estimate = estimate_of(fit)
     measured = rows[is_measurement(rows)]
     by_solve = measured.groupby(["condition", np.isinf(measured["time"])])
     bands = {}

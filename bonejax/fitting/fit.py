@@ -68,8 +68,8 @@ def fit(
             each of length one. By default, Adam.
         steps: The optimiser's iterations: by default 5 of Adam, or 100 of your own.
         polish: The most Levenberg-Marquardt iterations that follow.
-        starts: The number of starts. The first is the scenario's own values, and the others
-            are spread over the bounds. They run in batches.
+        starts: The number of starts. The first is the scenario's own values, or the nearest within
+            the bounds. The others are spread over the bounds. They run in batches.
         seed: The seed for those.
         rtol: The solver's tolerance.
         progress: Whether to show progress. By default, only on a terminal.

@@ -106,15 +106,15 @@ class Objective(NamedTuple):
     """A fit's objective.
 
     Attributes:
-        model: A function of `arguments`, then the free values, then their slopes in the unit box.
-            It returns the predictions and their Jacobian in that box.
+        predict_with_jacobian: A function of `arguments`, the free values, and their derivatives in
+            their coordinates. It returns the predictions and their Jacobian in the unit box.
         arguments: The problem's numbers, already on the device.
         box: The map from the unit box to the free values.
         rows: The data.
         batch_size: How many points it is compiled for.
     """
 
-    model: Traced
+    predict_with_jacobian: Traced
     arguments: tuple[PyTree, ...]
     box: Box
     rows: Rows
@@ -152,7 +152,7 @@ class Objective(NamedTuple):
         return self._replace(rows=rows)
 
     def _predict(self, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        predict = functools.partial(_predict_batch, self.model, self.arguments)
+        predict = functools.partial(_predict_batch, self.predict_with_jacobian, self.arguments)
         values = self.box.values(coordinates)
         slopes = self.box.slopes(coordinates)
         return in_batches(predict, self.batch_size, values, slopes)
@@ -165,7 +165,7 @@ def build_objective(problem: Problem, start_count: int) -> Objective:
     """A problem's objective. Another with data of the same shape shares its compilation."""
     predictions = Predictions(problem)
 
-    def model(
+    def predict_with_jacobian(
         inputs: Inputs, prior_indices: jax.Array, values: jax.Array, slopes: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
         def predict(values: jax.Array) -> jax.Array:
@@ -173,6 +173,8 @@ def build_objective(problem: Problem, start_count: int) -> Objective:
             return jnp.append(predictions(inputs, values), values[prior_indices])
 
         def derivative_along(tangent: jax.Array) -> tuple[jax.Array, jax.Array]:
+            # At each run this meets the rule in `numerics/autodiff/solve.py`, which integrates
+            # forward sensitivities beside the states. The solver's loop is never differentiated.
             return jax.jvp(predict, (values,), (tangent,))
 
         # Forward mode suits few parameters and many rows. Tangents as long as the slopes make the
@@ -183,9 +185,9 @@ def build_objective(problem: Problem, start_count: int) -> Objective:
     prior_indices = np.array([names.index(name) for name in problem.priors], int)
     arguments = (predictions.inputs, prior_indices)
     example = np.zeros(len(names))
-    traced, constants = trace(model, *arguments, example, example)
+    traced, constants = trace(predict_with_jacobian, *arguments, example, example)
     return Objective(
-        model=traced,
+        predict_with_jacobian=traced,
         arguments=(constants, *jax.device_put(arguments)),
         box=problem.box,
         rows=_rows_of(problem),
@@ -223,9 +225,12 @@ def variance_floor(table: pd.DataFrame) -> pd.Series:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _predict_batch(
-    model: Traced, arguments: tuple[PyTree, ...], values: jax.Array, slopes: jax.Array
+    predict_with_jacobian: Traced,
+    arguments: tuple[PyTree, ...],
+    values: jax.Array,
+    slopes: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
-    return jax.vmap(functools.partial(model, *arguments))(values, slopes)
+    return jax.vmap(functools.partial(predict_with_jacobian, *arguments))(values, slopes)
 
 
 def in_batches(function: Callable[..., _Results], batch_size: int, *arguments: PyTree) -> _Results:

@@ -106,7 +106,12 @@ def propose_step(
 ) -> tuple[np.ndarray, Memory]:
     """Each start's change of coordinates, and its new memory."""
     step = functools.partial(
-        _step_batch, objective.model, optimizer, objective.arguments, objective.box, objective.rows
+        _step_batch,
+        objective.predict_with_jacobian,
+        optimizer,
+        objective.arguments,
+        objective.box,
+        objective.rows,
     )
     return in_batches(step, objective.batch_size, points, memories)
 

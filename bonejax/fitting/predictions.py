@@ -1,8 +1,11 @@
 """The model's value for each row of a fit's table, as a JAX function of the free parameters.
 
-Solving for each row by itself would repeat most of the work. So each condition is simulated once,
-and the rows are read off the results through an observation model. That is how PEtab lays out a
-problem (Schmiester et al., PLoS Comput. Biol. 17:e1008646, 2021). The work is planned in NumPy,
+A condition is one arm of an experiment, with its own scenario. A row is a measurement in one, or a
+number of a `Target`, which is a goal for a user's own function.
+
+Solving for each row by itself would repeat most of the work. So a condition's time course is solved
+once, and its rows are read off the result through an observation model. That is how PEtab lays out
+a problem (Schmiester et al., PLoS Comput. Biol. 17:e1008646, 2021). The work is planned in NumPy,
 before anything is traced:
 
 1. Each condition's rows are split by their source: its steady state, its time course, or a target.
@@ -16,7 +19,7 @@ A call then runs the jobs, gathers each row's result, and returns scale * result
 
 The conditions of a job run as a batch. But if scenarios of one structure differ in shape, as arms
 with different numbers of doses do, they fall into several jobs, and a batch would compile a kernel
-for each. They take turns instead: no kernel has an axis for the conditions, and one serves all.
+for each. Each such job loops over its conditions instead, so that one kernel serves them all.
 """
 
 import enum
@@ -76,12 +79,12 @@ class _Task(NamedTuple):
 
 
 class _Job(NamedTuple):
-    """What some like tasks share. It is static: a job that equals another shares its compilation.
+    """What some like tasks share. It is static, so it is part of the key of what is compiled.
 
     Attributes:
         source: What to compute.
         addresses: The values of the scenario that free parameters set.
-        scaled: Those of them that are lists, whose means are fitted.
+        scaled: Those of them that are lists, which are stretched to a fitted mean.
         observe: The observables to compute, sorted.
         in_turn: Whether the conditions take turns, rather than run as a batch.
     """
@@ -215,7 +218,7 @@ def _tasks_of(condition: str, columns: _Columns) -> list[_Task]:
 def _row_times(task: _Task, columns: _Columns) -> np.ndarray:
     """The time of each of a task's rows.
 
-    A target's numbers have none. Their row numbers stand in, since those too rise along its result.
+    A target's rows have no times. They are in the order of its output, so their numbers stand in.
     """
     return columns.time[task.rows] if isinstance(task.source, _Solve) else task.rows
 

@@ -7,7 +7,7 @@ A free parameter's name takes one of these forms:
     scale.CTX      a readout: measured = scale * model + offset. It too may have a condition.
     offset.CTX
 
-Each name is parsed once, into a `FreeName`. From there on, a free parameter is a position in the
+Each name is parsed once, into a `FreeName`. In the search, a free parameter is a position in the
 vector of fitted values, and each condition's `Bindings` say what that position sets.
 """
 
@@ -90,7 +90,7 @@ class Problem:
     """All that defines a fit's objective.
 
     Attributes:
-        scenarios: Each condition's scenario, at its starting values.
+        scenarios: Each condition's scenario, as it was given.
         table: What is to be matched. `bonejax.fitting.data` describes its columns.
         targets: The targets, to which the table refers by position.
         free: Each free parameter's range, in the order of the fitted values.

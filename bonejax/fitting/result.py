@@ -87,7 +87,10 @@ class Fit:
 
     @property
     def converged(self) -> bool:
-        """Whether no further step could lower chi-square by as much as 0.001."""
+        """Whether no further step could lower chi-square by as much as 0.001.
+
+        If chi-square per row is over 1, that tolerance is multiplied by it.
+        """
         return self._estimate.converged
 
     @property

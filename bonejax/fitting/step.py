@@ -1,7 +1,8 @@
 """One iteration of the search: by an Optax optimiser at first, then by Levenberg-Marquardt.
 
 An iteration evaluates the trial point, keeps it if it is the best so far, proposes the next trial,
-and decides whether to stop. Every array has a row for each start.
+and decides whether to stop. Every array has a row for each start. Points are coordinates in the
+unit box, and the objective is the negative log-likelihood, which is about half of chi-square.
 
 With g the gradient and H the Gauss-Newton curvature at the best point, the Levenberg-Marquardt
 step s solves
@@ -19,8 +20,8 @@ is left out of the step altogether, and the trial is clipped to the box.
 S is zero for most searches. Where residuals are large beside a parameter's effect, Gauss-Newton
 misses part of the curvature. The damping must then stand in for that part, and it all but stops
 any parameter with a weak effect, such as a rate on its way to a bound. So a search that is slow to
-end adds a secant estimate S of the missing part, as NL2SOL does (Dennis, Gay and Welsch, ACM Trans.
-Math. Software 7:348, 1981).
+end adds a secant estimate S of the missing part, much as NL2SOL does (Dennis, Gay and Welsch, ACM
+Trans. Math. Software 7:348, 1981). Only the positive part of S is used.
 """
 
 import contextlib
@@ -60,8 +61,8 @@ _RIDGE = 1e-2
 # Below a chi-square of 1 the ridge shrinks with it. This share of the damping keeps it above zero.
 _RIDGE_SHARE_OF_DAMPING = 1e-12
 
-# A search that has converged goes on while it still makes progress, until one of the following.
-# Each trades iterations against the last digits of the optimum.
+# Levenberg-Marquardt stops at any of the following, converged or not. Each trades iterations
+# against the last digits of the optimum. A start whose first point fails stops at once.
 _NEGLIGIBLE_GAIN_SHARE = 1e-8  # of chi-square
 _NEGLIGIBLE_STEP = 1e-11  # of a side of the box
 # Near an optimum, the solver's own error gets steps rejected however short they are.
@@ -285,10 +286,11 @@ def _radius_factor(state: SearchState, tried: Point) -> np.ndarray:
 
 
 def _updated_secant(state: SearchState, tried: Point, wanted: np.ndarray) -> np.ndarray:
-    """NL2SOL's update of S, which makes the whole curvature explain the last change of gradient.
+    """A secant update of S, which makes the whole curvature explain the last change of gradient.
 
     With s the step and y the change of gradient, S should give z = y - H s, the part that
-    Gauss-Newton leaves unexplained. With m = z - S s and v = y / (y.s), the symmetric update
+    Gauss-Newton leaves unexplained. H is the mean of its values at the step's two ends; NL2SOL
+    itself takes z from the change in the Jacobian. With m = z - S s and v = y / (y.s), the update
 
         S + m v^T + v m^T - (m.s) v v^T
 

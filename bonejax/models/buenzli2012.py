@@ -35,6 +35,10 @@ class Buenzli2012(Model):
     The numbers are the paper's. Four rates are derived, so that the nominal densities are an exact
     steady state. The paper's table misprints two of them and rounds the others; see docs/model.md.
 
+    `nu` is in no equation, and acts only through two of those rates: in health, proliferation gives
+    a share `nu` of new OBp (`P_OBp`), and commitment the others (`D_OBu`). If both are given
+    values, it has no effect.
+
     To change an equation, subclass this model and override `signals` or `flows`.
 
     >>> round(float(bj.steady_state(bj.Buenzli2012(nu=0.3))["formation"]), 9)

@@ -67,8 +67,9 @@ def fit(
 ) -> Axes:
     """Plot the data, one sigma either side, with the fitted curve and its 95 % band.
 
-    The band is the curve's uncertainty, without the noise. For a steady state or a target, the
-    fitted value is a dash. A target's limit is a triangle that points to the side allowed.
+    The band is the curve's uncertainty, without the noise. A sigma that was estimated is drawn at
+    its most likely value. For a steady state or a target, the fitted value is a dash. A target's
+    limit is a triangle that points to the side allowed.
 
     Args:
         best: What `fit` returned.
@@ -88,7 +89,7 @@ def fit(
         ax = style.axes(ax)  # a wrong one is refused before the slow solves
     last_day = max(rows["time"][np.isfinite(rows["time"])], default=0) or 1
     days = np.linspace(0, last_day, _CURVE_POINTS)
-    curves = _Curves(days, bands.curves(best, rows, days))
+    curves = _Curves(days, bands.curves(estimate, rows, days))
     units = {
         observable: bands.unit_of(estimate.problem, its_rows)
         for observable, its_rows in rows.groupby("observable", sort=False)

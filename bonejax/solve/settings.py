@@ -38,7 +38,7 @@ _STEPS_PER_DAY = 100
 _MOST_DAYS_COUNTED = 36_525
 # `max_step` forces a number of steps, and some may be cut short or rejected.
 _STEPS_PER_FORCED_STEP = 2
-# Steps are counted in 32 bits, and a solve with derivatives is allowed several times as many.
+# Steps are counted in 32 bits, and the adjoint's replay is allowed several times as many.
 _MOST_STEPS = 10**8
 
 # `Limits` holds only arrays, so these stand for "not given".

@@ -1,6 +1,11 @@
 """A prepared scenario as a `System` for the solvers: through time, or under its final inputs.
 
-This is where the biology's names end. A `System` knows states only by their positions.
+This is where the biology's names end. A `System` knows states only by their positions. The
+equations at one moment take three forms on the way:
+
+    Terms        by name, from a part's `equations`
+    Quantities   by position, from the traced program, with everything that could be observed
+    Evaluation   by position, with only the states and observables of this solve
 
 A kernel is compiled for each `Equations` object, so those are cached here: scenarios of one
 structure that observe the same get the very same object.
@@ -80,7 +85,7 @@ def _dose_tables(doses: Sequence[DoseSeries]) -> Doses | None:
 def _time_course_equations(
     traced: TracedEquations, observe: tuple[str, ...], packing: Packing | None
 ) -> Equations:
-    def evaluate(parameters: PyTree, passed: Scalars, t: jax.Array, y: Scalars) -> Evaluation:
+    def evaluation(parameters: PyTree, passed: Scalars, t: jax.Array, y: Scalars) -> Evaluation:
         if packing:
             parameters = packing.unpack(*parameters)
         found = traced.program(parameters, passed, t, y)
@@ -91,7 +96,7 @@ def _time_course_equations(
     if packing:
         numbers, others = packing.split(types)
         types = (jax.ShapeDtypeStruct((len(numbers),), float), others)
-    return _trace(evaluate, types, traced.switches, traced.states.values())
+    return _solver_equations(evaluation, types, traced.switches, traced.states.values())
 
 
 class _SteadyArguments(NamedTuple):
@@ -190,7 +195,7 @@ def _steady_state_equations(
     states = list(traced.states.values())
     positions = _steady_positions(traced)
 
-    def evaluate(arguments: _SteadyArguments, _: Scalars, t: jax.Array, y: Scalars) -> Evaluation:
+    def evaluation(arguments: _SteadyArguments, _: Scalars, t: jax.Array, y: Scalars) -> Evaluation:
         parameters, passed, extra, dosed = arguments
         y = _with_accumulators(traced, y)
         found = traced.program(parameters, passed, np.float64(FOREVER), y, extra)
@@ -219,7 +224,7 @@ def _steady_state_equations(
         extra=[NUMBER] * extra_count,
         dosed=[NUMBER] * len(states) if totals.always else [],
     )
-    equations = _trace(evaluate, types, 0, [states[i] for i in positions])
+    equations = _solver_equations(evaluation, types, 0, [states[i] for i in positions])
     return dataclasses.replace(equations, totals=totals.always)
 
 
@@ -248,8 +253,8 @@ def _select_observed(
     return [values[name] for name in names]
 
 
-def _trace(
-    evaluate: Callable[[PyTree, Scalars, jax.Array, Scalars], Evaluation],
+def _solver_equations(
+    evaluation: Callable[[PyTree, Scalars, jax.Array, Scalars], Evaluation],
     parameter_types: PyTree,
     switch_count: int,
     states: Collection[State],
@@ -257,4 +262,4 @@ def _trace(
     """Equations for the solvers, with each state's kind as the two facts that they need of it."""
     floors = [DENSITY_FLOOR if state.kind == "density" else 1.0 for state in states]
     signed = [state.kind in SIGNED_KINDS for state in states]
-    return Equations.trace(evaluate, parameter_types, switch_count, floors, signed)
+    return Equations.trace(evaluation, parameter_types, switch_count, floors, signed)

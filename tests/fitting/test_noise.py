@@ -11,6 +11,7 @@ from scipy import stats
 
 import bonejax as bj
 from bonejax.fitting import bands, samples, uncertainty
+from bonejax.fitting.result import estimate_of
 from tests.fitting import problems as p
 from tests.release.test_stored import STORED
 
@@ -91,7 +92,7 @@ def test_the_band_is_that_of_the_regression(four_rows, monkeypatch):
     monkeypatch.setattr("bonejax.fitting.bands.sweep", closed_form)
     best, _, few = four_rows
     rows = best.residuals[30:].assign(target=-1)
-    _, low, high = bands.curves(best, rows, np.array([2.5]))["", "B", False]
+    _, low, high = bands.curves(estimate_of(best), rows, np.array([2.5]))["", "B", False]
     misses = few - np.polyval(np.polyfit(DAYS[:4], few, 1), DAYS[:4])
     error = np.sqrt(np.sum(misses**2) / 2 / 4)  # at the mean day
     assert high - low == pytest.approx(2 * stats.t.ppf(0.975, 2) * error, rel=0.1)

@@ -27,9 +27,10 @@ span between two events (switches or doses). Then `gradient` makes three passes:
    and reverse the taped steps, from the last.
 3. Pull what reaches time zero back through the initial states, which depend on the parameters.
 
-A tape is a ring that holds the latest 256 steps, or thousands if the rates read the time. If a
-segment has more, it is replayed again, which gives the same steps, and the tape stops where the
-last one began. So `n` steps take `ceil(n / tape length)` replays.
+All replays of a segment take the same steps, but not those of the forward solve: see "Error
+control". A tape is a ring that holds the latest 256 steps, or more for a small system whose rates
+read the time. If a segment has more, it is replayed again. Each replay solves the whole segment,
+but tapes only steps that are not yet reversed, so `n` steps cost about `n^2 / tape length`.
 
 The reverse of a step
 ---------------------
@@ -52,15 +53,17 @@ What the backward pass meets
 ----------------------------
 - A saved time. Its state came from a step's interpolant, which is linear in `y0`, `y1` and the
   slopes, so its cotangent is added to theirs. If the time itself is differentiated, it gains
-  `y_bar . f`. A time of zero is in no step, and goes straight to the initial states.
+  `y_bar . f`. A time of zero is in no step, and goes straight to the initial states. A time on
+  which a dose falls sees the state before the dose.
 - A dose. It adds to one state, so `y_bar` passes unchanged, and the amount's gradient is that
   state's entry of `y_bar`.
 - A switch. The states are continuous, so `y_bar` passes unchanged here too. But an event of either
   kind that comes later leaves the old rates in force for longer. So the gradient in its time is
-  `y_bar . (f_before - f_after)` (Galán, Feehery and Barton, Appl Numer Math 31:17, 1999).
+  `y_bar . (f_before - f_after)`, with `f_after` taken once any dose is added (Galán, Feehery and
+  Barton, Appl Numer Math 31:17, 1999).
 - A jump in the rates, where some `g(t, y, p)` passes zero, as in `where(y > level, a, b)`. The
   states and the parameters move that moment. So with `w = y_bar . (f_after - f_before) / g'`, where
-  `g'` is the rate of change of `g`, we add `w dg/dy` to `y_bar` and `w dg/dp` to `p_bar`. That is
+  `g' = dg/dt + dg/dy . f_before`, we add `w dg/dy` to `y_bar` and `w dg/dp` to `p_bar`. That is
   the transpose of the saltation matrix (see `saltation`). A mere kink, as in `max`, adds nothing.
 
 Error control
@@ -68,20 +71,31 @@ Error control
 The backward pass has no error estimate: it is as accurate as the steps that it reverses. Steps that
 suit the states may not suit a derivative. At a steady state they grow huge, though a change in a
 parameter would set off a quick response. So the replay does not repeat the forward solve's steps.
-It carries a *probe*, a forward sensitivity in a random direction (two, if the equations could hide
-a pulse), whose error also counts when steps are chosen. The probe's values are thrown away. The
-gradient is thus that of the replay, which agrees with the forward solve to within the tolerance.
+It carries a *probe*, a forward sensitivity in a random direction, whose error also counts when
+steps are chosen. If the equations could hold a brief pulse of input, a second one favours the
+parameters that seem to do nothing, such as the height of a pulse that is zero. The probe's values
+are thrown away. The gradient is thus that of the replay, which agrees with the forward solve to
+within the tolerance.
 
 Failure
 -------
-If the forward solve failed, no segment is replayed. A replay can fail too, though it is allowed
-four times the steps, and that ends the pass. Either way the whole gradient is NaN, unless every
-cotangent given was zero. Then it is zero, so a failed run that a loss leaves out does not spoil the
-gradient of its batch (see `failure`).
+If the forward solve failed, no segment is replayed. A replay can fail too, though each is allowed
+four times `max_steps`, and that ends the pass. Either way the whole gradient is NaN, as it is if
+one step crosses too many jumps to follow.
 
 Two things give NaN in only the entries that they touch. One is a jump for which no `g` can be
 written, as in a sort. The other is a state at zero under a power below one, where the true
 derivative is infinite: see `_INFINITE`.
+
+If every cotangent given was zero, the gradient is zero in all of these cases. So a run that a loss
+leaves out does not spoil the gradient of its batch (see `failure`).
+
+Words in the code
+-----------------
+States have the shape `(1, states)`. An *active* leaf of the system is one whose gradient is wanted.
+`passed` has a flag for each switch, and `sides` says on which side of each kink or jump a point
+lies. *Coefficients* are what the rates compute from the parameters alone. A `Table` is an array
+whose number of rows a kernel need not know when it is compiled.
 """
 
 import functools
@@ -117,7 +131,8 @@ from bonejax.numerics.kernel.primitive import Table
 # Stands for the infinite cotangent of a state at zero under a power below one. Unlike infinity,
 # times zero it is zero, so it reaches only the entries of the gradient that move that state.
 _INFINITE = 1e200
-# An entry above this was reached by `_INFINITE`, even if small factors have shrunk it on the way.
+# An entry above this was reached by `_INFINITE`. That is renewed at each step for as long as the
+# state stays at zero, and this leaves room for the factors between the state and a parameter.
 _REACHED_BY_INFINITE = math.sqrt(_INFINITE)
 # A segment's first replay does not yet know how many steps there are.
 _ALL_STEPS = np.iinfo(np.int32).max

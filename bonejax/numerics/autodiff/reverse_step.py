@@ -23,7 +23,7 @@ from bonejax.numerics.integrator.matrices import iteration_matrix
 from bonejax.numerics.integrator.stepping import Attempt
 from bonejax.numerics.integrator.system import (
     Equations,
-    Point,
+    Moment,
     Scalars,
     StepEnds,
     as_block,
@@ -117,8 +117,8 @@ class Tape(NamedTuple):
             return TapedStep(start_time, end_time, stages, ends=None)
         both_sides = jnp.zeros((2, 0)) if self.sides is None else self.sides.at(row)
         start_sides, end_sides = jnp.unstack(both_sides)
-        start = Point(start_time, self.starts.at(row), start_sides)
-        end = Point(end_time, stages[-1:], end_sides)
+        start = Moment(start_time, self.starts.at(row), start_sides)
+        end = Moment(end_time, stages[-1:], end_sides)
         return TapedStep(start_time, end_time, stages, StepEnds(start, end))
 
     def _row(self, position: jax.Array) -> jax.Array:

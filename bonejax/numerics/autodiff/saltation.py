@@ -39,7 +39,14 @@ from bonejax.numerics.integrator.switching import (
     just_before,
     sides_differ,
 )
-from bonejax.numerics.integrator.system import Point, Scalars, StepEnds, System, as_block, values_of
+from bonejax.numerics.integrator.system import (
+    Moment,
+    Scalars,
+    StepEnds,
+    System,
+    as_block,
+    values_of,
+)
 from bonejax.numerics.trees import select
 
 _HIGHEST_ORDER = 2
@@ -60,8 +67,8 @@ Total = TypeVar("Total")
 class _Crossing(NamedTuple):
     """One threshold's change of side, between two points that all but coincide."""
 
-    before: Point
-    after: Point
+    before: Moment
+    after: Moment
     is_crossed: jax.Array  # marks it among the thresholds
     jump: jax.Array  # `f- - f+`
     inverse_gap_rate: jax.Array  # `1 / g'`, or zero if the crossing has no effect
@@ -99,13 +106,13 @@ def fold_crossings(
     def sides_at(fraction: jax.Array) -> jax.Array:
         return system.position(passed, *_along(step, fraction)).sides
 
-    def cross_one(near: Point, far: Point, walk: _Walk) -> _Walk:
+    def cross_one(near: Moment, far: Moment, walk: _Walk) -> _Walk:
         """Cross the first threshold, in the order of the equations, that differs from `far`.
 
         Those that change only because it did, as in a table's search, change with it.
         """
         first = jnp.argmax(walk.sides != far.sides).astype(jnp.int32)
-        still_near = Point(just_before(near.t), near.y, far.sides)
+        still_near = Moment(just_before(near.t), near.y, far.sides)
         sides = _held(system, passed, still_near, held_count=first + 1).sides
         before = near._replace(sides=walk.sides)
         # Where one crossing ends, the next begins, or rounding could count a jump twice.
@@ -126,8 +133,8 @@ def fold_crossings(
         """Find the next place where any side changes, and cross its thresholds one by one."""
         remainder = Bracket(walk.fraction, jnp.ones(()), step.end.sides)
         place = bisect(sides_at, walk.sides, remainder)
-        near = Point(*_along(step, place.near), walk.sides)
-        far = Point(*_along(step, place.far), place.far_sides)
+        near = Moment(*_along(step, place.near), walk.sides)
+        far = Moment(*_along(step, place.far), place.far_sides)
         walk = lax.while_loop(
             lambda walk: sides_differ(walk.sides, far.sides),
             functools.partial(cross_one, near, far),
@@ -174,8 +181,8 @@ def _measure_crossing(
     system: System,
     passed: Scalars,
     step: StepEnds,
-    before: Point,
-    after: Point,
+    before: Moment,
+    after: Moment,
     is_crossed: jax.Array,
     was_crossed_last: jax.Array,
     order: int,
@@ -248,7 +255,7 @@ def _variation(x: jax.Array) -> jax.Array:
     return x - lax.stop_gradient(x)
 
 
-def _moved(point: Point, dt: ArrayLike, dy: jax.Array) -> Point:
+def _moved(point: Moment, dt: ArrayLike, dy: jax.Array) -> Moment:
     return point._replace(t=point.t + dt, y=point.y + dy)
 
 
@@ -257,18 +264,18 @@ def _marked(mask: jax.Array, entries: jax.Array) -> jax.Array:
     return jnp.sum(jnp.where(mask, entries, 0.0))
 
 
-def _held(system: System, passed: Scalars, point: Point, held_count: ArrayLike) -> Reading:
+def _held(system: System, passed: Scalars, point: Moment, held_count: ArrayLike) -> Reading:
     """The reading at a point, with the first so many thresholds held on the point's sides."""
     arguments = system.parameters, passed, point.t, values_of(point.y)
     return system.equations.switching.held(arguments, point.sides, held_count)
 
 
-def _rates(system: System, passed: Scalars, point: Point) -> jax.Array:
+def _rates(system: System, passed: Scalars, point: Moment) -> jax.Array:
     """The rates, with every threshold held on the point's side."""
     return as_block(_held(system, passed, point, np.int32(point.sides.size)).rates)
 
 
-def _gaps(system: System, passed: Scalars, point: Point) -> jax.Array:
+def _gaps(system: System, passed: Scalars, point: Moment) -> jax.Array:
     """The gaps, held likewise. The rates are left out, since they may have no derivative."""
     gaps_only = system.equations.switching.held.part(lambda reading: reading.gaps)
     arguments = system.parameters, passed, point.t, values_of(point.y)

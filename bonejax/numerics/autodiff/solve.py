@@ -69,7 +69,8 @@ def _solve_jvp(
         return solution, _zero_tangent(solution)
 
     most_at_once = _MOST_AT_ONCE_IF_ALL_WANTED if wanted.whole_jacobian else _MOST_AT_ONCE
-    if derivative_count <= most_at_once and wanted.options == Options():
+    is_plain_fused_solve = wanted.options == Options()  # not Diffrax's, nor one for the adjoint
+    if derivative_count <= most_at_once and is_plain_fused_solve:
         solution, derivatives = _by_jacobian(is_active, tangents, *primals)
     else:
         solution, derivatives = _by_linear_map(wanted.options, is_active, tangents, *primals)
@@ -91,6 +92,7 @@ def _by_jacobian(
         for unit_vector in np.eye(tangent.size):
             along_one_number = [unit_vector.reshape(tangent.shape)]
             directions.append(Direction.of(system, this_leaf_alone, along_one_number))
+    # This solve gives the values too, so it is the one that the user's `max_steps` limits.
     whole = solve(Wanted(), SensitivitySystem(system, tuple(directions)), limits, status)
     solution = whole._replace(observed=whole.observed[: system.blocks])
 

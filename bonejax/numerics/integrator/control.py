@@ -51,7 +51,8 @@ _GREATEST_FACTOR = 6.0
 # The shortest step: a few units in the last place of the time, or at day 0 a fixed number of days.
 _DT_MIN_RELATIVE = 2e-15
 _DT_MIN_AT_ZERO = 1e-25
-# A solve with derivatives has a stricter error test, so it is allowed this many times the steps.
+# A solve that repeats another for its derivatives has a stricter error test, so it is allowed this
+# many times the steps.
 _EXTENSION = 4
 
 # From a step's first states, its last states and the sizes of their errors, its error ratio.

@@ -25,7 +25,7 @@ from bonejax.numerics.integrator.kvaerno import KINK_UNDERESTIMATE
 from bonejax.numerics.integrator.segments import Saves
 from bonejax.numerics.integrator.stepping import Progress, Segment
 from bonejax.numerics.integrator.switching import Position
-from bonejax.numerics.integrator.system import Point, Scalars, Solvable, StepEnds
+from bonejax.numerics.integrator.system import Moment, Scalars, Solvable, StepEnds
 from bonejax.numerics.kernel.primitive import Table
 from bonejax.status import Status, failing, first_failure
 
@@ -267,7 +267,8 @@ class _Inspected(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
         has_jumped = jnp.bool_(False)
         if segment.system.feels_crossings:
             ends = StepEnds(
-                Point(start, y_start[:1], position.sides), Point(end, y_end[:1], end_position.sides)
+                Moment(start, y_start[:1], position.sides),
+                Moment(end, y_end[:1], end_position.sides),
             )
             # A crossing worked out for a step that is sure to be rejected could overflow.
             may_be_accepted = is_finite & jnp.all(jnp.isfinite(error))

@@ -8,19 +8,20 @@ the steps again (Gear and Østerby, ACM TOMS 10:23, 1984).
 Each threshold has a gap that is zero where it is crossed (see `switching`). So, like Esposito and
 Kumar (ACM TOMACS 17, 2007), we choose the step from the gap, and close in from one side:
 
-1. Detect. A step that crossed a threshold is rejected. Remember its size, `dt_before_kink`. From
-   its error, estimate a size `dt_crossing` that would have passed.
+1. Detect. A step crosses a threshold and fails the error test. Remember its size, `dt_before_kink`.
+   From its error, estimate a size `dt_crossing` that would have passed.
 2. Approach. Extend each gap as a straight line through its values at the two ends of the last
    attempt. That is the secant method, and it gives the distance to the nearest crossing. Aim the
    next step so that all of its stages fall just short of that. Such a step is smooth, and leaves
    about a fifth of the distance.
-3. Cross. No step is aimed shorter than `dt_crossing`, so in the end one of that size goes across.
-   It faces the error test like any other, and if it fails we are back at 1 with a shorter one.
-4. Resume. Once across, go straight back to a step of nearly `dt_before_kink`.
+3. Cross. No step is aimed shorter than `dt_crossing`, unless the usual controller asks for less, so
+   in the end one goes across. It faces the error test like any other, and if it fails we are back
+   at 1 with a shorter one.
+4. Resume. Once across, go straight back to a step of at least 70 % of `dt_before_kink`.
 
 No root is located and the equations are never changed, so accuracy rests on the error test alone.
 Steering always makes progress, because `stepping` accepts a step of the least size at a threshold,
-whatever its error. In the names here, "kink" stands for a jump too.
+whatever its error, if it is finite. In the names here, "kink" stands for a jump too.
 """
 
 from typing import NamedTuple
@@ -77,7 +78,7 @@ def steer(approach: Approach, trial: Trial) -> tuple[jax.Array, Approach]:
     distance = _distance_to_kink(trial)
     longest = lax.max(approach.dt_before_kink, trial.h)
     dt_before_kink = jnp.where(is_detected, longest, approach.dt_before_kink)
-    # The error at a kink falls as h squared, and that of its derivative only as h. The exponent
+    # The error at a kink falls as h squared, but at a jump or in a sensitivity only as h. The power
     # 3/4 lies between the 1/2 and the 1 that those call for.
     dt_passing = _CAUTION * trial.h / (roots.square * roots.fourth)
     dt_crossing = jnp.where(is_detected, dt_passing, approach.dt_crossing)

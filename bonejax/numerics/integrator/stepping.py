@@ -28,7 +28,7 @@ from bonejax.numerics.integrator.inspection import Inspector, LinearSolve, Path,
 from bonejax.numerics.integrator.matrices import iteration_matrix
 from bonejax.numerics.integrator.switching import Position, just_before
 from bonejax.numerics.integrator.system import (
-    Point,
+    Moment,
     Scalars,
     Solvable,
     StepEnds,
@@ -336,7 +336,7 @@ def _try_step(
         h, ratio, accepted, position.gaps, end_position.gaps, roughness.is_crossed
     )
     dt_proposed, next_approach = steering.steer(approach, trial)
-    ends = StepEnds(Point(t, y[:1], position.sides), Point(end, step.y[:1], end_position.sides))
+    ends = StepEnds(Moment(t, y[:1], position.sides), Moment(end, step.y[:1], end_position.sides))
     attempt = Attempt(accepted, ends, y, step)
 
     if segment.inspector:

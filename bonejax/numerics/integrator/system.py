@@ -148,7 +148,7 @@ class Event(NamedTuple):
     after: Scalars
 
 
-class Point(NamedTuple):
+class Moment(NamedTuple):
     """A moment in a solve: the states' values, as one block, and the side of each threshold."""
 
     t: jax.Array
@@ -159,8 +159,8 @@ class Point(NamedTuple):
 class StepEnds(NamedTuple):
     """The points at which a step starts and ends."""
 
-    start: Point
-    end: Point
+    start: Moment
+    end: Moment
 
 
 # From a system and its values, an array of one block.
