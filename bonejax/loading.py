@@ -3,7 +3,7 @@
 from typing import Any
 
 from bonejax.errors import InputError, file_error
-from bonejax.fitting.result import Fit
+from bonejax.fitting.result import as_fit
 from bonejax.fitting.storage import load_estimate
 from bonejax.io import datasets, files
 from bonejax.io.scenario_file import load_scenario
@@ -30,5 +30,5 @@ def load(path: files.PathLike) -> Any:
     if suffix in datasets.SUFFIXES:
         return datasets.load_dataset(path)
     if path.is_dir() or suffix == ".json":
-        return Fit(load_estimate(path))
+        return as_fit(load_estimate(path))
     raise InputError(f"Cannot tell what {path} is. load opens .toml, .nc, .csv, .zarr and fits.")

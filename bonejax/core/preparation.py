@@ -30,12 +30,10 @@ from bonejax.status import Status, failing, first_failure
 _STATIC = {"static": True}
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class DoseSeries:
+class DoseSeries(NamedTuple):
     """Amounts that are added to one state, which is known by its position, on some days."""
 
-    state: int = dataclasses.field(metadata=_STATIC)
+    state: int
     days: jax.Array
     amounts: jax.Array
 
@@ -57,7 +55,6 @@ class PreparedScenario:
 
     equations: TracedEquations = dataclasses.field(metadata=_STATIC)
     may_conserve_totals: bool = dataclasses.field(metadata=_STATIC)
-    events: Events
     _scenario: Scenario
 
     @property
@@ -69,6 +66,30 @@ class PreparedScenario:
     def unread(self) -> list[jax.Array]:
         """The scenario's other numbers."""
         return self.equations.unread(self._scenario)
+
+    def events(self) -> Events:
+        """The switches and doses.
+
+        They are worked out on demand, so that stopping this record's derivatives also stops those
+        of their formulas, which may be infinite in a run that fails.
+        """
+        return _events(self._scenario, list(self.equations.states))
+
+    def guarded_events(self) -> Events:
+        """The events, with no derivative if any of them is not a number, which fails a run.
+
+        In a batch, a failed run must not spoil the derivative in a parameter that others share.
+        The solver sees to that for all that it computes, but the events are computed out here.
+        """
+        events = self.events()
+        numbers = [*events.switch_days]
+        for series in events.doses:
+            # A day may be infinite, which means never. An infinite amount times zero is NaN.
+            numbers += [series.days, 0 * series.amounts]
+        is_broken = ~every(~jnp.any(jnp.isnan(each)) for each in numbers)
+        interventions = stop_gradient_if_failed(is_broken, self._scenario.interventions)
+        guarded = assembly.with_parts(self._scenario, interventions)
+        return _events(guarded, list(self.equations.states))
 
     def with_extra_inputs(self, names: Sequence[str]) -> "PreparedScenario":
         """With equations whose last argument is added to these inputs of the model."""
@@ -85,8 +106,7 @@ def prepare(scenario: Scenario) -> tuple[PreparedScenario, jax.Array]:
 
     equations = traced_equations(settled)
     may_conserve = any(map(may_conserve_totals, parts(settled).values()))
-    events = _guarded_events(settled, list(equations.states))
-    return PreparedScenario(equations, may_conserve, events, settled), status
+    return PreparedScenario(equations, may_conserve, settled), status
 
 
 def with_cached_steady_state(scenario: Scenario) -> Scenario:
@@ -107,22 +127,6 @@ def is_valid(scenario: Scenario) -> jax.Array:
         verdicts.append(jnp.isfinite(value) & (signed(state) | (value >= 0)))
     is_no_gradient = jnp.not_equal(marker_of(scenario), 0)
     return every([*verdicts, is_no_gradient])
-
-
-def _guarded_events(scenario: Scenario, states: Sequence[str]) -> Events:
-    """The events, with no derivative if any of them is not a number.
-
-    In a batch, a failed run must not spoil the derivative in a parameter that other runs share.
-    The solver sees to that for all that it computes, but the events are computed out here.
-    """
-    events = _events(scenario, states)
-    numbers = [*events.switch_days]
-    for series in events.doses:
-        # A day may be infinite, which means never. An infinite amount times zero is NaN.
-        numbers += [series.days, 0 * series.amounts]
-    is_broken = ~every(~jnp.any(jnp.isnan(each)) for each in numbers)
-    interventions = stop_gradient_if_failed(is_broken, scenario.interventions)
-    return _events(assembly.with_parts(scenario, interventions), states)
 
 
 def _events(scenario: Scenario, states: Sequence[str]) -> Events:

@@ -1,8 +1,7 @@
 """A scenario: one model with named interventions, and one scheme of names for all in it.
 
-The names are `nu`, `cancer.t_Wnt`, `drug.mg[2]` and `initial.OBp`. `address` parses one, and
-`value_at` and `replace_at` read and set what it stands for. Sweeps, fits, files and the command
-line all go through these three.
+The names are `nu`, `cancer.t_Wnt`, `drug.mg[2]` and `initial.OBp`. `address` parses one. Code that
+uses a name many times, as a fit does, keeps that address for `value_at` and `replace_at`.
 """
 
 import os
@@ -111,7 +110,7 @@ class Scenario(Assembly):
         expect(name, str, _NAME_IS_TEXT)
         if name.startswith(INITIAL) and lookalikes.is_derivative(self):
             return _derivative_in_initial_value(self, name)
-        return value_at(self, address(self, name))
+        return _value(self, name, address(self, name))
 
     __iter__ = None  # or Python would iterate by calling __getitem__ with 0, 1, 2, ...
 
@@ -157,7 +156,8 @@ class Scenario(Assembly):
         """
         require_float64()
         expect(values, Mapping, 'replace takes a dict, such as {"nu": 0.6}')
-        return replace_at(self, {address(self, name): value for name, value in values.items()})
+        changes = [_Change(name, address(self, name), value) for name, value in values.items()]
+        return _replaced(self, changes)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a TOML file that `load` and the command line read."""
@@ -273,6 +273,12 @@ def derived(scenario: Scenario) -> tuple[str, ...]:
 
 def value_at(scenario: Scenario, where: Address) -> jax.Array:
     """As `scenario[name]`, for a name that is already parsed."""
+    if type(scenario).__getitem__ is not Scenario.__getitem__:  # a subclass's own comes first
+        return scenario[where.name]
+    return _value(scenario, where.name, where)
+
+
+def _value(scenario: Scenario, name: str, where: Address) -> jax.Array:
     owner, field, entry = where
 
     def formula(scenario: Scenario) -> jax.Array:
@@ -285,7 +291,7 @@ def value_at(scenario: Scenario, where: Address) -> jax.Array:
     else:
         value = getattr(parts(scenario)[owner], field)
     if value is None:
-        value = _from_formula(scenario, where.name, formula)
+        value = _from_formula(scenario, name, formula)
     return value if entry is None else value[..., entry]
 
 
@@ -316,23 +322,36 @@ def _derivative_in_initial_value(gradient: Scenario, name: str) -> jax.Array:
     return entries[resolve(state, present, "state")]
 
 
+class _Change(NamedTuple):
+    """A new value, with its name as it was written, for messages, and as it was parsed."""
+
+    name: str
+    where: Address
+    value: object
+
+
 def replace_at(scenario: Scenario, values: Mapping[Address, object]) -> Scenario:
     """As `scenario.replace`, for names that are already parsed."""
+    if type(scenario).replace is not Scenario.replace:  # a subclass's own may tie values together
+        return scenario.replace({where.name: value for where, value in values.items()})
+    return _replaced(scenario, [_Change(where.name, where, x) for where, x in values.items()])
+
+
+def _replaced(scenario: Scenario, changes: list[_Change]) -> Scenario:
     by_owner = parts(scenario)
     initial = given_initial_values(scenario)
     changed: dict[str, list[str]] = {}
     # Whole lists are set first, so that they do not overwrite their entries.
-    for where in sorted(values, key=lambda where: where.entry is not None):
+    for name, where, value in sorted(changes, key=lambda change: change.where.entry is not None):
         owner, field, _ = where
-        value = values[where]
         if owner != INITIAL:
-            leaf = _new_leaf(by_owner[owner], where, value)
+            leaf = _new_leaf(by_owner[owner], name, where, value)
             by_owner[owner] = replace_unchecked(by_owner[owner], {field: leaf})
             changed.setdefault(owner, []).append(field)
         elif value is None:
             initial.pop(field, None)
         else:
-            initial[field] = _new_initial_value(where.name, value, layout(scenario).signed(field))
+            initial[field] = _new_initial_value(name, value, layout(scenario).signed(field))
 
     # A rule may compare two parameters, so nothing is checked until all are set.
     for owner, fields in changed.items():
@@ -345,13 +364,13 @@ def replace_at(scenario: Scenario, values: Mapping[Address, object]) -> Scenario
     return result
 
 
-def _new_leaf(part: Part, where: Address, value: object) -> jax.Array | None:
+def _new_leaf(part: Part, name: str, where: Address, value: object) -> jax.Array | None:
     """What a parameter's field holds once a value is given for it, or for one of its entries."""
     declared = declarations(type(part))[where.field]
     if value is None and declared.derived:
         return None
     is_whole_list = declared.many and where.entry is None
-    leaf = as_leaf(where.name, value, is_whole_list)
+    leaf = as_leaf(name, value, is_whole_list)
     if not declared.many:
         return leaf
 
@@ -360,7 +379,7 @@ def _new_leaf(part: Part, where: Address, value: object) -> jax.Array | None:
         return leaf
     if leaf.ndim:
         raise InputError(
-            f"{where.name} has {old.size} entries, and {leaf.size} were given. "
+            f"{name} has {old.size} entries, and {leaf.size} were given. "
             f"To change their number, build a new {type(part).__name__}."
         )
     with jax.ensure_compile_time_eval():  # so that known values stay known, and can be checked

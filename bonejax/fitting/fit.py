@@ -14,7 +14,7 @@ from bonejax.fitting.estimate import Estimate, estimate_from_search
 from bonejax.fitting.objective import build_objective
 from bonejax.fitting.optimizers import DEFAULT_OPTIMIZER, Optimizer, adapt_optimizer
 from bonejax.fitting.problem import Problem, define_problem
-from bonejax.fitting.result import Fit
+from bonejax.fitting.result import Fit, as_fit
 from bonejax.fitting.search import search, start_points
 from bonejax.fitting.step import Budget, SearchState
 from bonejax.fitting.summary import noise_concerns
@@ -106,7 +106,7 @@ def fit(
 
     for message in _warnings_about(estimate):
         warnings.warn(message, RuntimeWarning, stacklevel=2)
-    return Fit(estimate)
+    return as_fit(estimate)
 
 
 def _best_estimate(

@@ -37,11 +37,32 @@ class _Pickled(TypedDict):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Fit:
-    """The best parameters that a fit found, and how far to trust them. Print it for a summary."""
+    """The best parameters that a fit found, and how far to trust them. Print it for a summary.
+
+    Attributes:
+        converged: Whether no further step could lower chi-square by as much as 0.001. If chi-square
+            per row is over 1, that tolerance is multiplied by it.
+        interrupted: Whether Ctrl-C ended the search.
+        starts: Each start's outcome, the best first: its `objective` (-2 log-likelihood, less a
+            constant), `steps`, whether it `converged` or `failed`, and its values.
+    """
 
     _estimate: Estimate
+    converged: bool
+    interrupted: bool
+    starts: pd.DataFrame
     # Kept so that `improved` is the same object until a profile finds another optimum.
     _improved_fits: dict[Estimate, "Fit"] = dataclasses.field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        # `dataclasses.replace` may set the public fields, and the summary and files must follow.
+        changed = {
+            name: getattr(self, name)
+            for name in ("converged", "interrupted", "starts")
+            if getattr(self, name) is not getattr(self._estimate, name)
+        }
+        if changed:
+            vars(self)["_estimate"] = dataclasses.replace(self._estimate, **changed)
 
     def __repr__(self) -> str:
         return summary(self._estimate)
@@ -56,7 +77,7 @@ class Fit:
             "starts": estimate.starts,
             "_profiles": estimate.profiles,
             "_jacobian": estimate.jacobian,
-            "_improvements": [Fit(better) for better in estimate.improvements],
+            "_improvements": [as_fit(better) for better in estimate.improvements],
         }
 
     def __setstate__(self, state: _Pickled) -> None:
@@ -70,7 +91,7 @@ class Fit:
             profiles=dict(state["_profiles"]),
             improvements=[estimate_of(better) for better in state.get("_improvements", [])],
         )
-        vars(self).update(_estimate=estimate, _improved_fits={})  # the class is frozen
+        vars(self).update(vars(as_fit(estimate)))  # the class is frozen
 
     # The optimum
 
@@ -86,28 +107,6 @@ class Fit:
         return scenarios[UNNAMED_CONDITION] if list(scenarios) == [UNNAMED_CONDITION] else scenarios
 
     @property
-    def converged(self) -> bool:
-        """Whether no further step could lower chi-square by as much as 0.001.
-
-        If chi-square per row is over 1, that tolerance is multiplied by it.
-        """
-        return self._estimate.converged
-
-    @property
-    def interrupted(self) -> bool:
-        """Whether Ctrl-C ended the search."""
-        return self._estimate.interrupted
-
-    @property
-    def starts(self) -> pd.DataFrame:
-        """Each start's outcome, the best first.
-
-        The columns are its `objective` (-2 log-likelihood, less a constant), `steps`, whether it
-        `converged` or `failed`, and its values.
-        """
-        return self._estimate.starts
-
-    @property
     def at_bound(self) -> tuple[str, ...]:
         """The parameters that sit on one of their bounds."""
         return self._estimate.at_bound
@@ -118,7 +117,7 @@ class Fit:
         better = self._estimate.improved
         if better is None:
             return None
-        return self._improved_fits.setdefault(better, Fit(better))
+        return self._improved_fits.setdefault(better, as_fit(better))
 
     # Goodness of fit
 
@@ -260,6 +259,11 @@ class Fit:
     def save(self, path: PathLike) -> None:
         """Write a folder with `fit.json`, which `load` opens, the scenario and the residuals."""
         save_estimate(self._estimate, path)
+
+
+def as_fit(estimate: Estimate) -> Fit:
+    """An estimate as users see it."""
+    return Fit(estimate, estimate.converged, estimate.interrupted, estimate.starts)
 
 
 def estimate_of(fit: Fit) -> Estimate:

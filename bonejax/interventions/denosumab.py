@@ -60,7 +60,7 @@ class Denosumab(Drug):
     k_RANKL: Scalar = parameter(0.333, "1/pM", "affinity of RANKL for the drug", at_least=0)
     zeta: Scalar = parameter(0.097073, "1", "potency in bone; fitted", at_least=0)
 
-    _amounts_field: ClassVar = "mg"
+    _amounts: ClassVar = "mg"
     observables: ClassVar = {"C": ("µg/mL", "free denosumab in serum")}
 
     def states(self) -> dict[str, State]:

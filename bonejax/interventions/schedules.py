@@ -41,7 +41,7 @@ def during(passed: Sequence[jax.Array], value: ArrayLike, otherwise: float) -> j
 class Drug(Intervention):
     """The base of the injected drugs: doses on `days`, or daily on `[start, stop)`.
 
-    A subclass declares a list of amounts in its own unit, and names it in `_amounts_field`. Once
+    A subclass declares a list of amounts in its own unit, and names it in `_amounts`. Once
     built, a drug holds only `days` and those amounts, as two arrays of one length. That length is
     then fixed, as JAX needs, but every entry can be replaced, swept and differentiated.
     """
@@ -52,22 +52,22 @@ class Drug(Intervention):
     start: dataclasses.InitVar[float | None] = None
     stop: dataclasses.InitVar[float | None] = None
 
-    _amounts_field: ClassVar[str]
+    _amounts: ClassVar[str]
     _refuses_early_doses: ClassVar[bool] = True  # by the range of `days`
 
     def __post_init__(self, start: float | None, stop: float | None) -> None:
         drug = type(self).__name__
         days = _dose_days(drug, self.days, start, stop)
-        amounts = numbers(self._amounts_field, getattr(self, self._amounts_field))
+        amounts = numbers(self._amounts, getattr(self, self._amounts))
         if days.size > _MAX_DOSES:
             raise InputError(f"{drug} has {days.size:,} doses, and the limit is {_MAX_DOSES:,}.")
         if amounts.ndim and amounts.shape != days.shape:
             raise InputError(
-                f"{drug} has {days.size} days but {amounts.size} values of {self._amounts_field}. "
+                f"{drug} has {days.size} days but {amounts.size} values of {self._amounts}. "
                 "Give one for each day, or one number for all."
             )
         self.days = days
-        setattr(self, self._amounts_field, one_for_each_day(amounts, days))
+        setattr(self, self._amounts, one_for_each_day(amounts, days))
 
 
 def one_for_each_day(

@@ -40,7 +40,7 @@ class Teriparatide(Drug):
     ke: Scalar = parameter(0.693 * 24, "1/day", "rate of elimination", above=0)
     V: Scalar = parameter(110.0, "L", "volume of distribution", above=0)
 
-    _amounts_field: ClassVar = "ug"
+    _amounts: ClassVar = "ug"
     observables: ClassVar = {"C": ("pg/mL", "teriparatide in serum")}
 
     def states(self) -> dict[str, State]:

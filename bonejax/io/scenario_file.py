@@ -113,7 +113,7 @@ def _build_part(table: object, section: str, base: type[PartT]) -> PartT:
 
     cls = classes[type_name]
     for field in dataclasses.fields(cls):
-        if field.name in arguments and _holds_tuple(field):
+        if field.name in arguments and _holds_static_tuple(field):
             arguments[field.name] = _as_tuples(arguments[field.name])
     try:
         return cls(**arguments)
@@ -126,9 +126,13 @@ def _build_part(table: object, section: str, base: type[PartT]) -> PartT:
         raise InputError(f"[{section}] needs a value for {' and '.join(missing)}.") from None
 
 
-def _holds_tuple(field: dataclasses.Field[object]) -> bool:
-    """Whether a field is declared as a tuple, or has one as its default. TOML has only lists."""
-    return tuple in (field.type, get_origin(field.type), type(field.default))
+def _holds_static_tuple(field: dataclasses.Field[object]) -> bool:
+    """Whether a static field is declared as a tuple, or has one as its default.
+
+    TOML has only lists. A static field is part of the structure, where a list is not that tuple.
+    """
+    is_tuple = tuple in (field.type, get_origin(field.type), type(field.default))
+    return is_tuple and field.metadata.get("static", False)
 
 
 def _as_tuples(value: object) -> object:

@@ -54,11 +54,12 @@ def time_course_system(
     """
     traced = prepared.equations
     packing = Packing.of(traced.parameter_types()) if pack else None
+    events = prepared.guarded_events()
     return System(
         equations=_time_course_equations(traced, observe, packing),
         parameters=packing.pack(prepared.parameters) if packing else prepared.parameters,
-        switch_times=prepared.events.switch_days,
-        doses=_dose_tables(prepared.events.doses),
+        switch_times=events.switch_days,
+        doses=_dose_tables(events.doses),
         times=Table(times, "times"),
     )
 
@@ -137,20 +138,22 @@ def steady_state_system(
     extra = extra or {}
     if extra:
         prepared = prepared.with_extra_inputs(tuple(extra))
+    events = prepared.events()
+    state_count = len(prepared.equations.states)
     arguments = _SteadyArguments(
         parameters=prepared.parameters,
-        passed=[day < jnp.inf for day in prepared.events.switch_days],
+        passed=[day < jnp.inf for day in events.switch_days],
         extra=list(extra.values()),
-        dosed=_sums_of_doses(prepared) if totals.always else [],
+        dosed=_sums_of_doses(events.doses, state_count) if totals.always else [],
     )
     equations = _steady_state_equations(prepared.equations, observe, len(extra), totals)
     return System(equations, arguments)
 
 
-def _sums_of_doses(prepared: PreparedScenario) -> list[jax.Array]:
+def _sums_of_doses(doses: Sequence[DoseSeries], state_count: int) -> list[jax.Array]:
     """For each state, all that it is given from day 0 on."""
-    sums = [jnp.zeros(())] * len(prepared.equations.states)
-    for series in prepared.events.doses:
+    sums = [jnp.zeros(())] * state_count
+    for series in doses:
         is_given = (series.days >= 0) & (series.days < jnp.inf)
         sums[series.state] += jnp.sum(jnp.where(is_given, series.amounts, 0.0))
     return sums

@@ -208,7 +208,14 @@ def _is_same_scenario(stored_text: str, wanted_text: str, scenario: Scenario) ->
     _drop_new_defaults(wanted["model"], stored.get("model", {}), scenario.model)
     for name, part in scenario.interventions.items():
         _drop_new_defaults(wanted["interventions"][name], stored["interventions"][name], part)
-    return stored == wanted
+    return stored == _as_first_release_wrote(wanted)
+
+
+def _as_first_release_wrote(value: object) -> object:
+    """A document with one type in each list. That release wrote `("a", 1)` as `["a", "1"]`."""
+    if isinstance(value, dict):
+        return {key: _as_first_release_wrote(entry) for key, entry in value.items()}
+    return np.asarray(value).tolist()
 
 
 def _drop_new_defaults(wanted: dict[str, object], stored: dict[str, object], part: Part) -> None:

@@ -123,3 +123,11 @@ def test_a_value_is_kept_exactly_or_refused(nu):
     else:
         with pytest.raises(bj.InputError, match="nu = "):
             RICH.replace({"nu": nu})
+
+
+def test_an_error_quotes_a_name_as_it_was_written():
+    scenario = bj.Scenario(bj.Postmenopausal(), drug=bj.Denosumab(days=[0, 7]))
+    with pytest.raises(bj.InputError, match=r"^initial\.Ac = -1 is not allowed"):
+        scenario.replace({"initial.Ac": -1})
+    with pytest.raises(bj.InputError, match=r"^drug\.mg\[-1\] = 'x' is not a number"):
+        scenario.replace({"drug.mg[-1]": "x"})

@@ -116,3 +116,13 @@ def test_a_limit_alone_is_met_if_it_can_be(limits, met):
     best = bj.fit(Decay(), bj.Target(slope, **limits), free={"k": (-5, 5)})
     assert best.converged
     assert best.missed == (() if met else ("slope",))
+
+
+def test_a_scenarios_own_replace_is_used():
+    class Tied(bj.Scenario):
+        def replace(self, values):
+            return super().replace({**values, "x0": 10 * values["k"]})
+
+    total = bj.Target(lambda scenario: scenario["k"] + scenario["x0"], 2.2, 0.01)
+    best = bj.fit(Tied(Decay()), total, free={"k": (0.01, 2)})
+    assert best.values["k"] == pytest.approx(0.2)

@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import pickle
 
@@ -73,3 +74,11 @@ def test_the_file_is_strict_json_with_a_version(tmp_path):
         path.write_text(json.dumps(damaged))
         with pytest.raises(bj.InputError, match=r"fit\.json"):
             bj.load(path)
+
+
+def test_a_fits_public_fields_can_be_replaced(tmp_path):
+    best = bj.fit(Decay(), p.decay_data(), free=p.DECAY, noise="log")
+    assert {"converged", "interrupted", "starts"} <= {x.name for x in dataclasses.fields(best)}
+    dataclasses.replace(best, converged=False).save(tmp_path)
+    assert best.converged
+    assert not bj.load(tmp_path).converged

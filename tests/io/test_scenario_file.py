@@ -40,6 +40,12 @@ def test_a_derived_rate_stays_a_formula(tmp_path):
     assert loaded["P_OBp"] == pytest.approx(0.06602273 / 2)
 
 
+@pytest.mark.parametrize("drug", [bj.Denosumab(days=[]), bj.Teriparatide(start=0, stop=0)])
+def test_a_drug_with_no_doses_comes_back(tmp_path, drug):
+    bj.Scenario(bj.Postmenopausal(), placebo=drug).save(tmp_path / "case.toml")
+    assert bj.load(tmp_path / "case.toml")["placebo.days"].shape == (0,)
+
+
 class WithOptions(Knobs):
     options: tuple = eqx.field(static=True, default=())
 

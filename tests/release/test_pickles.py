@@ -3,8 +3,11 @@
 import importlib
 import io
 import pickle
+import sys
+import types
 from pathlib import Path
 
+import cloudpickle
 import jax
 import pytest
 
@@ -38,3 +41,27 @@ def test_a_parameter_that_a_pickle_lacks_takes_its_default():
     assert type(loaded) is bj.Buenzli2012
     assert jax.tree.structure(loaded) == jax.tree.structure(expected)
     assert jax.tree.leaves(loaded) == jax.tree.leaves(expected)
+
+
+class Earlier(bj.Model):
+    k: bj.Scalar = bj.parameter(0.1, "1/day", "loss")
+
+
+class Later(Earlier):
+    gained: bj.Scalar = bj.parameter(3.0, "1", "new in this version")
+
+
+def test_so_does_one_that_the_base_of_a_scripts_class_has_gained(monkeypatch):
+    library = types.ModuleType("library")
+    library.Base = type(Earlier)("Base", (Earlier,), {"__module__": "library"})
+    monkeypatch.setitem(sys.modules, "library", library)
+
+    class Aged(library.Base):
+        age: bj.Scalar = bj.parameter(70.0, "year", "age")
+
+    data = cloudpickle.dumps(Aged(age=80))
+    # As in another process, with a later version of the library.
+    monkeypatch.setattr(cloudpickle.cloudpickle, "_DYNAMIC_CLASS_TRACKER_BY_ID", {})
+    library.Base = Later
+    loaded = pickle.loads(data)
+    assert sorted(map(float, jax.tree.leaves(loaded))) == [0.1, 3, 80]

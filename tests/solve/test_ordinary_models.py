@@ -194,6 +194,27 @@ class Binding(bj.Intervention):
         return bj.Terms(dict(zip(self.states(), stoichiometry @ flows, strict=True)))
 
 
+def test_a_failed_steady_state_whose_dose_is_infinitely_steep_does_not_spoil_its_batch():
+    class Bolus(Binding):
+        share: bj.Scalar = bj.parameter(1.0, "1", "of the dose", above=0)
+
+        def doses(self):
+            return {"L1": (7.0, jnp.sqrt(self.dose * self.share))}
+
+    scenario = bj.Scenario(Decay(x0=1), pth=bj.Infusion("PTH", rate=1), b=Bolus())
+
+    @jax.jit
+    @jax.value_and_grad
+    def first_of_two(dose):
+        def bound(share):
+            return bj.steady_state(scenario.replace({"b.dose": dose, "b.share": share}))["LR"]
+
+        return jax.vmap(bound)(jnp.array([1.0, 0.0]))[0]
+
+    expected = difference(lambda dose: first_of_two(dose)[0], 4.0, 1e-3)
+    assert first_of_two(4.0)[1] == pytest.approx(expected, rel=1e-5)
+
+
 def test_totals_follow_the_volumes_the_doses_and_the_initial_values():
     def bound(values):
         *parameters, receptor = values

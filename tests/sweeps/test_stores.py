@@ -282,6 +282,21 @@ def test_a_store_that_lacks_fields_is_refused_for_other_values(
     assert contents(before_new_fields) == before
 
 
+def test_a_first_releases_store_is_resumed_though_it_wrote_a_mixed_tuple_as_text(tmp_path):
+    class Mixed(Knobs):
+        options: tuple = eqx.field(static=True, default=("linear", 1))
+
+    path = tmp_path / "map.zarr"
+    document = tomllib.loads(sweep_of_a(path, Mixed()).scenario)
+    document["model"]["options"] = ["linear", "1"]
+    group = zarr.open_group(path, mode="r+", use_consolidated=False)
+    group.attrs["scenario"] = tomli_w.dumps(document)
+    as_the_first_release_left_it(path)
+    with pytest.raises(bj.InputError, match="different sweep"):
+        sweep_of_a(path, Mixed(options=("linear", 2)))
+    assert sweep_of_a(path, Mixed())["output"].values.tolist() == [2, 4]
+
+
 def test_a_first_releases_store_without_its_values_is_not_resumed(tmp_path):
     class Described(Knobs):
         options: tuple = eqx.field(static=True, default=("linear", None))
