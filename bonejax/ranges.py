@@ -38,7 +38,7 @@ _SAMPLERS = ("sobol", "lhs")
 # SciPy's Sobol sequence has 30 bits by default, and so no more distinct points than this.
 _MOST_POINTS = 2**30
 # Drawing a sample holds about three arrays of float64 that are as large as the result.
-_BYTES_PER_COORDINATE = 3 * 8
+BYTES_PER_COORDINATE = 3 * 8
 
 
 class Range(NamedTuple):
@@ -324,7 +324,7 @@ def sample_unit_box(
             f"n = {count} is not a power of two, and a Sobol sequence is even only at those "
             f"lengths. Use {lower} or {2 * lower}."
         )
-    size = _BYTES_PER_COORDINATE * count * width
+    size = BYTES_PER_COORDINATE * count * width
     require_memory(size, f"Drawing {count:,} points", "Use a smaller n, or a grid.")
     if sampler == "lhs":
         return _latin_hypercube(count, width, seed)

@@ -118,6 +118,20 @@ class TracedEquations:
         )
 
 
+class Form(NamedTuple):
+    """All that JAX specialises on in a scenario: everything but its numbers."""
+
+    structure: PyTreeDef
+    types: _LeafTypes
+
+
+def form_of(scenario: Assembly) -> Form:
+    """A scenario's structure, and each leaf's shape and type."""
+    leaves, structure = jax.tree.flatten(scenario)
+    types = (jax.ShapeDtypeStruct(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in leaves)
+    return Form(structure, tuple(types))
+
+
 @functools.cache
 def _already_traced(
     structure: PyTreeDef, extra: tuple[str, ...]
@@ -132,7 +146,7 @@ register_backend_cache(_already_traced, "bonejax's traced equations")
 
 def traced_equations(scenario: Assembly, extra: Sequence[str] = ()) -> TracedEquations:
     """A scenario's equations, with some more inputs as arguments. Raises if they are unsound."""
-    structure, types = _structure_and_types(scenario)
+    structure, types = form_of(scenario)
     known = _already_traced(structure, tuple(extra))
     if types not in known:
         with tracing("A model or an intervention"):
@@ -140,12 +154,6 @@ def traced_equations(scenario: Assembly, extra: Sequence[str] = ()) -> TracedEqu
         # Another number of doses usually leaves the equations as they were, and so their kernels.
         known[types] = next((old for old in known.values() if old.is_same_as(new)), new)
     return known[types]
-
-
-def _structure_and_types(scenario: Assembly) -> tuple[PyTreeDef, _LeafTypes]:
-    leaves, structure = jax.tree.flatten(scenario)
-    types = (jax.ShapeDtypeStruct(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in leaves)
-    return structure, tuple(types)
 
 
 def _trace_scenario(template: Assembly, extra: Sequence[str]) -> TracedEquations:
@@ -264,11 +272,11 @@ def _is_narrow_tracer(leaf: jax.Array) -> bool:
 
 
 # Tracing that fails is as slow as tracing that works, so failures are remembered too.
-_UNTRACEABLE: set[tuple[PyTreeDef, _LeafTypes]] = set()
+_UNTRACEABLE: set[Form] = set()
 
 
 def _can_be_traced(scenario: Assembly) -> bool:
-    key = _structure_and_types(scenario)
+    key = form_of(scenario)
     if key in _UNTRACEABLE:
         return False
     try:

@@ -102,16 +102,14 @@ class Part(eqx.Module):
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
-        self._fill_new_parameters()
         # cloudpickle sends a class from a script or a notebook by making an empty one and then
         # filling it in. By then Equinox has told JAX that it has no fields, so JAX would drop them.
         rebuilt = jax.tree.map(lambda leaf: leaf, self)
-        if any(field.name not in vars(rebuilt) for field in dataclasses.fields(self)):
+        pickled = (field.name for field in dataclasses.fields(self) if field.name in state)
+        if any(name not in vars(rebuilt) for name in pickled):
             object.__setattr__(self, "__class__", _with_fields_registered(type(self)))
-            self._fill_new_parameters()  # only now does the class know what its bases have gained
-
-    def _fill_new_parameters(self) -> None:
-        """A pickle lacks any parameter that its class has gained since, which takes its default."""
+        # A pickle lacks any parameter that its class has gained since, which takes its default.
+        # This comes last, because only the class above knows what its bases have gained.
         for name, declaration in declarations(type(self)).items():
             if name not in vars(self) and declaration.default is not ...:
                 vars(self)[name] = _as_field(name, declaration, declaration.default)

@@ -25,7 +25,7 @@ for each. Each such job loops over its conditions instead, so that one kernel se
 import enum
 import functools
 from collections import Counter, defaultdict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -34,6 +34,7 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike
 
+from bonejax.core.equations import Form, form_of
 from bonejax.core.scenario import Address, Scenario
 from bonejax.fitting.data import NO_TARGET
 from bonejax.fitting.problem import READOUT_DEFAULTS, Problem
@@ -61,13 +62,6 @@ class _Columns(NamedTuple):
     observable: np.ndarray
     time: np.ndarray
     target: np.ndarray
-
-
-class _Form(NamedTuple):
-    """All that JAX specialises on in a scenario: everything but its numbers."""
-
-    structure: PyTreeDef
-    shapes: tuple[Hashable, ...]  # each leaf's shape and type
 
 
 class _Task(NamedTuple):
@@ -162,7 +156,7 @@ class Predictions:
 
 def _plan_jobs(problem: Problem, columns: _Columns) -> list[_Plan]:
     """Split the table into tasks, and gather those that can be stacked into jobs."""
-    forms = {condition: _form_of(scenario) for condition, scenario in problem.scenarios.items()}
+    forms = {condition: form_of(scenario) for condition, scenario in problem.scenarios.items()}
     forms_per_structure = Counter(form.structure for form in set(forms.values()))
     tasks = []
     for condition in problem.scenarios:
@@ -174,7 +168,7 @@ def _plan_jobs(problem: Problem, columns: _Columns) -> list[_Plan]:
     for task in tasks:
         observed[task.source, forms[task.condition].structure].update(columns.observable[task.rows])
 
-    stackable: dict[tuple[_Job, _Form], list[_Task]] = defaultdict(list)
+    stackable: dict[tuple[_Job, Form], list[_Task]] = defaultdict(list)
     for task in tasks:
         form = forms[task.condition]
         bindings = problem.bindings[task.condition]
@@ -190,11 +184,6 @@ def _plan_jobs(problem: Problem, columns: _Columns) -> list[_Plan]:
         _Plan(job, its_tasks, _padded_times(its_tasks, columns))
         for (job, _form), its_tasks in stackable.items()
     ]
-
-
-def _form_of(scenario: Scenario) -> _Form:
-    leaves, structure = jax.tree.flatten(scenario)
-    return _Form(structure, tuple((jnp.shape(leaf), jnp.result_type(leaf)) for leaf in leaves))
 
 
 def _tasks_of(condition: str, columns: _Columns) -> list[_Task]:

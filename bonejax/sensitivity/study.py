@@ -23,7 +23,13 @@ from bonejax.errors import InputError, SolveError, check_level
 from bonejax.io.datasets import destination
 from bonejax.io.files import PathLike
 from bonejax.outputs import Output
-from bonejax.ranges import as_points, parse_ranges, scaled_names, warn_if_flattened
+from bonejax.ranges import (
+    BYTES_PER_COORDINATE,
+    as_points,
+    parse_ranges,
+    scaled_names,
+    warn_if_flattened,
+)
 from bonejax.sensitivity import noise
 from bonejax.sensitivity.base_case import BaseCase
 from bonejax.sensitivity.noise import Effects
@@ -32,9 +38,6 @@ from bonejax.status import Status
 from bonejax.sweeps.design import POINT, LazyDesign
 from bonejax.sweeps.numerical_error import with_scaled_tolerances
 from bonejax.sweeps.running import Execution, Swept, prepare_sweep, run_sweep
-
-# Room for three float64 copies of a design: its coordinates, its values, and one being worked on.
-_BYTES_PER_COORDINATE = 3 * 8
 
 # Turns a sample and its coordinates into the `values` that `noise.py` describes.
 Arrange = Callable[[xr.Dataset, np.ndarray], np.ndarray]
@@ -96,7 +99,7 @@ class Study:
 
     def require_room(self, point_count: int) -> None:
         """Refuse a design of this many points if its coordinates would not fit in memory."""
-        size = _BYTES_PER_COORDINATE * point_count * len(self.ranges)
+        size = BYTES_PER_COORDINATE * point_count * len(self.ranges)
         machine.require_memory(size, "The design", "Use a smaller n.")
 
     def sample(self, output: Output, coordinates: np.ndarray) -> xr.Dataset:

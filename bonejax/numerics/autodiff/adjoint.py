@@ -117,7 +117,6 @@ from bonejax.numerics.autodiff.reverse_step import (
     Cotangents,
     Field,
     Tape,
-    TapedStep,
     reverse_crossings,
     reverse_step,
 )
@@ -339,8 +338,10 @@ def _reverse_segment(context: _Context, state: _Backward) -> _Backward:
     gradient = _reverse_event(active, timeline.event(system, k), end.y, state.y_bar, state.gradient)
 
     y_bar = state.y_bar
+    ends_steep = None
     if system.equations.steepness:  # the rates take a power of some state that may be below one
-        y_bar += jnp.where(system.infinitely_steep(passed, end.t, end.y), _INFINITE, 0.0)
+        ends_steep = system.infinitely_steep(passed, end.t, end.y)
+        y_bar += jnp.where(ends_steep, _INFINITE, 0.0)
     field = Field.of(active, passed, start.t, start.y)
     at_end = Cotangents(
         y=y_bar,
@@ -349,7 +350,9 @@ def _reverse_segment(context: _Context, state: _Backward) -> _Backward:
         parameters=gradient.parameters,
         row=state.row,
     )
-    replay = _replay_and_reverse(context, passed, field, start, end, state.dt_initial, at_end)
+    replay = _replay_and_reverse(
+        context, passed, field, start, end, state.dt_initial, at_end, ends_steep
+    )
     at_start = replay.cotangents
 
     # The first step's first slope belongs to no earlier step: it is `f` at the checkpoint.
@@ -385,19 +388,17 @@ def _replay_and_reverse(
     end: Checkpoint,
     dt_initial: jax.Array,
     at_end: Cotangents,
+    ends_steep: jax.Array | None,
 ) -> _Replay:
-    """Reverse all of a segment's steps, a tape at a time."""
+    """Reverse all of a segment's steps, a tape at a time.
+
+    `ends_steep` says which states end at zero under a power below one, if the rates take any power.
+    """
     active = context.active
     system = active.system
     probed, y_probed = with_probe(active, passed, start, end)
     # Every replay starts from this, so each takes the same steps.
     begin = Progress(start.t, y_probed, dt_initial, steps=jnp.int32(0), status=jnp.int32(0))
-
-    def with_infinities(step: TapedStep, cotangents: Cotangents) -> Cotangents:
-        """Renew `_INFINITE` for a state that stays at zero, or it would decay like the state."""
-        stays_at_zero = (start.y == 0) & (step.stages[-1:] == 0)
-        is_infinite = stays_at_zero & system.infinitely_steep(passed, end.t, end.y)
-        return cotangents._replace(y=cotangents.y + jnp.where(is_infinite, _INFINITE, 0.0))
 
     def one_tape(replay: _Replay) -> _Replay:
         """Tape the latest of the steps that are left, and reverse those."""
@@ -408,8 +409,11 @@ def _replay_and_reverse(
 
         def reverse_next(steps_done: jax.Array, cotangents: Cotangents) -> Cotangents:
             step = tape.at(tape.step_count - 1 - steps_done)
-            if system.equations.steepness:
-                cotangents = with_infinities(step, cotangents)
+            if ends_steep is not None:
+                # Renew `_INFINITE` for a state that stays at zero, or it would decay as states do.
+                is_infinite = ends_steep & (start.y == 0) & (step.stages[-1:] == 0)
+                y_bar = cotangents.y + jnp.where(is_infinite, _INFINITE, 0.0)
+                cotangents = cotangents._replace(y=y_bar)
             cotangents = reverse_crossings(active, passed, field, step, cotangents)
             return reverse_step(field, system.times, context.saved_bar, step, cotangents)
 
