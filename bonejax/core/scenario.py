@@ -271,6 +271,13 @@ def derived(scenario: Scenario) -> tuple[str, ...]:
     return tuple(name for name in declarations(type(model)) if getattr(model, name) is None)
 
 
+def with_formulas_frozen(scenario: Scenario) -> Scenario:
+    """Give each derived rate and initial value its present value, so that it no longer follows."""
+    initial = {INITIAL + name: value for name, value in initial_values(scenario).items()}
+    rates = {name: scenario[name] for name in derived(scenario)}
+    return scenario.replace(rates | initial)
+
+
 def value_at(scenario: Scenario, where: Address) -> jax.Array:
     """As `scenario[name]`, for a name that is already parsed."""
     if type(scenario).__getitem__ is not Scenario.__getitem__:  # a subclass's own comes first

@@ -6,7 +6,7 @@ Users see it through `Fit`, whose docstrings say what each statistic means to th
 
 import dataclasses
 import functools
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -31,6 +31,20 @@ _EXACT_MISS_IN_SIGMAS = 1e-3
 # Data have no noise to speak of if their variance is within this factor of the floor, which is a
 # sigma within a hundred times the solver's error.
 _NOISELESS_FACTOR = 1e4
+
+
+class NewNoise(NamedTuple):
+    """The noise that new measurements of one observable would have.
+
+    Attributes:
+        sigma: That of each. An estimated one is corrected for its degrees of freedom.
+        log: Whether it is the noise of the logarithm.
+        group: The position in `Uncertainty.groups` of the rows that it is estimated from, if any.
+    """
+
+    sigma: np.ndarray
+    log: bool
+    group: int | None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -166,6 +180,20 @@ class Estimate:
         """The most likely sigma of each observable that came without one."""
         rows = self.residuals[self.problem.table["sigma"].isna()]
         return dict(zip(rows["observable"], rows["sigma"].tolist(), strict=True))
+
+    def new_noise(self, observable: str, predicted: np.ndarray) -> NewNoise:
+        """The noise around some predictions of a measured observable.
+
+        It is the estimated one, or where every row came with a sigma, the median of those.
+        """
+        table = self.problem.table
+        is_own = (table["observable"] == observable) & is_measurement(table)
+        estimated = np.flatnonzero(is_own & table["sigma"].isna())
+        rows = estimated if estimated.size else np.flatnonzero(is_own)
+        sigma = np.full(np.shape(predicted), np.median(self.uncertainty.sigma[rows]))
+        groups = enumerate(self.uncertainty.groups)
+        group = next((position for position, each in groups if rows[0] in each.rows), None)
+        return NewNoise(sigma, bool(table["log"].iloc[rows[0]]), group)
 
     @property
     def is_noiseless(self) -> bool:

@@ -3,11 +3,14 @@
 import re
 from typing import Any
 
+import numpy as np
 import xarray as xr
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.container import Container
 from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+from numpy.typing import ArrayLike
 
 from bonejax.errors import InputError
 from bonejax.io import files
@@ -27,6 +30,10 @@ _AUTOMATIC_LABEL = re.compile(r"_child\d+|_nolegend_")
 _FIGURE_WIDTH = 6.4
 _BASE_HEIGHT = 2.0
 _HEIGHT_PER_PANEL = 1.7
+
+DAYS_PER_YEAR = 365.25
+# A run that is longer than this many days, which is two years, has its time in years.
+_LONGEST_IN_DAYS = 731
 
 
 def colour(index: int) -> str:
@@ -80,6 +87,41 @@ def label_axes(ax: Axes, x: str | None = None, y: str | None = None) -> None:
         ax.set_xlabel(x, **PLAIN)
     if y is not None:
         ax.set_ylabel(y, **PLAIN)
+
+
+class _YearLocator(MaxNLocator):
+    """Ticks at round numbers of years, on an axis whose data are days."""
+
+    def tick_values(self, vmin: float, vmax: float) -> Any:  # Matplotlib's stubs deny it an array
+        years = super().tick_values(vmin / DAYS_PER_YEAR, vmax / DAYS_PER_YEAR)
+        return DAYS_PER_YEAR * np.asarray(years)
+
+
+def time_axis(ax: Axes, last_day: float) -> None:
+    """Label the horizontal axis as the time, in years if the run is long.
+
+    The data stay in days, so whatever a user adds to the axes is in days too.
+    """
+    if last_day <= _LONGEST_IN_DAYS:
+        label_axes(ax, x="time (day)")
+        return
+    ax.xaxis.set_major_locator(_YearLocator("auto", steps=[1, 2, 5, 10]))
+    ax.xaxis.set_major_formatter(FuncFormatter(lambda day, _: f"{day / DAYS_PER_YEAR:g}"))
+    label_axes(ax, x="time (year)")
+
+
+def mark_doses(ax: Axes, days: ArrayLike, colour: str, row: int = 0) -> None:
+    """Mark doses along the foot of the axes. Each `row` is drawn above the one before."""
+    height = 0.02 + 0.03 * row
+    marks = np.asarray(days)
+    ax.scatter(
+        marks,
+        np.full(marks.shape, height),
+        16,
+        colour,
+        marker="|",
+        transform=ax.get_xaxis_transform(),
+    )
 
 
 def labelled(ax: Axes) -> list[Artist | Container]:

@@ -16,9 +16,8 @@ from collections.abc import Iterable, Mapping
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from bonejax.core.assembly import initial_values
 from bonejax.core.parts import Model
-from bonejax.core.scenario import INITIAL, Scenario, as_scenario, canonical, derived
+from bonejax.core.scenario import Scenario, as_scenario, canonical, with_formulas_frozen
 from bonejax.errors import InputError
 from bonejax.outputs import Output, named_like
 
@@ -42,7 +41,7 @@ class BaseCase:
             )
         scenario = as_scenario(subject)
         if not rebalance:
-            scenario = _with_formulas_frozen(scenario)
+            scenario = with_formulas_frozen(scenario)
         balancing_values = _bone_balance(scenario) if balance_bone else {}
         self.scenario = scenario.replace(balancing_values)
         self.followers = tuple(balancing_values)
@@ -69,13 +68,6 @@ class BaseCase:
             return output(scenario.replace(_bone_balance(scenario)))
 
         return named_like(output, balanced_output)
-
-
-def _with_formulas_frozen(scenario: Scenario) -> Scenario:
-    """Give each derived rate and initial value its present value, so that it no longer follows."""
-    initial = {INITIAL + name: value for name, value in initial_values(scenario).items()}
-    rates = {name: scenario[name] for name in derived(scenario)}
-    return scenario.replace(rates | initial)
 
 
 def _bone_balance(scenario: Scenario) -> Mapping[str, ArrayLike]:

@@ -14,6 +14,7 @@ from typing import Literal, NamedTuple
 
 from bonejax.errors import InputError, unknown
 from bonejax.io.tables.sheets import Sheet, tidy
+from bonejax.io.tables.times import DAYS_PER_UNIT, bare_unit
 
 Role = Literal[
     "time",
@@ -43,16 +44,6 @@ _SPELLINGS: dict[Role, tuple[str, ...]] = {
 }
 _ROLE_OF = {spelling: role for role, spellings in _SPELLINGS.items() for spelling in spellings}
 
-_DAYS_PER_YEAR = 365.25  # the Julian year, of which a month is a twelfth
-DAYS_PER_UNIT = {
-    **dict.fromkeys(("s", "sec", "second", "seconds"), 1 / (24 * 60 * 60)),
-    **dict.fromkeys(("min", "mins", "minute", "minutes"), 1 / (24 * 60)),
-    **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 1 / 24),
-    **dict.fromkeys(("d", "day", "days"), 1.0),
-    **dict.fromkeys(("w", "wk", "wks", "week", "weeks"), 7.0),
-    **dict.fromkeys(("mo", "month", "months"), _DAYS_PER_YEAR / 12),
-    **dict.fromkeys(("y", "yr", "yrs", "year", "years"), _DAYS_PER_YEAR),
-}
 # The units that mean time even as a whole header. "y", "HR" or "min" may well mean something else.
 _TIME_WORDS = {unit for unit in DAYS_PER_UNIT if len(unit) > 2} - {"min", "sec"}
 
@@ -87,11 +78,6 @@ class Column(NamedTuple):
 def key(name: str) -> str:
     """A name as it is compared: without its letter case, spaces and underscores."""
     return re.sub(r"[\s_]", "", tidy(name)).casefold()
-
-
-def bare_unit(text: str) -> str:
-    """A unit as `DAYS_PER_UNIT` spells it, from a form such as `(in Weeks)`."""
-    return text.lower().strip("()[]. ").removeprefix("in ")
 
 
 # One header

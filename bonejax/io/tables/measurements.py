@@ -16,13 +16,14 @@ from bonejax.io.tables.cells import is_text
 from bonejax.io.tables.headers import ColumnRoles, assign_roles, key
 from bonejax.io.tables.sheets import Sheet
 from bonejax.io.tables.sources import read_sheet
+from bonejax.io.tables.times import read_days
 from bonejax.io.tables.values import (
     Series,
     Table,
     prepare_table,
     read_conditions,
-    read_days,
     read_series,
+    time_column,
 )
 
 _LOG = logging.getLogger("bonejax")
@@ -91,7 +92,15 @@ def read_measurements(
 
     frame = pd.concat([each.measurements for each in all_series if not each.measurements.empty])
     positions = frame.index.to_numpy()
-    days = read_days(table, positions, time_unit, time_origin, allow_earlier=drop_earlier)
+    days = read_days(
+        cells,
+        table.numbers,
+        time_column(table),
+        positions,
+        unit=time_unit,
+        origin=time_origin,
+        allow_earlier=drop_earlier,
+    )
     frame.insert(0, "time", days)
     frame["condition"] = read_conditions(table, positions)
     row_numbers = [cells.row_numbers[position] for position in positions.tolist()]
@@ -102,7 +111,8 @@ def read_measurements(
         raise InputError(f"{cells.source} has no data from the origin on. Move the origin.")
     frame = frame[~is_early].copy()
 
-    left_out = _rows_left_out(table, is_used, early=positions[is_early])
+    left_out = list(cells.notes)
+    left_out += _rows_left_out(table, is_used, early=positions[is_early])
     left_out += _columns_left_out(table, all_series)
     for line in left_out:
         _LOG.warning("%s: %s", cells.source, line)

@@ -60,6 +60,7 @@ class Sheet(NamedTuple):
         rows: The cells of each row, which is at least as long as the header.
         row_numbers: The number of each row.
         delimiter: What separates the cells, in a text file. It hints at the decimal mark.
+        notes: What the user should know of how the source was read, for the reader's report.
     """
 
     source: str
@@ -67,6 +68,7 @@ class Sheet(NamedTuple):
     rows: list[Cells]
     row_numbers: list[int]
     delimiter: str = ""
+    notes: tuple[str, ...] = ()
 
     def texts(self, column: int, positions: np.ndarray) -> np.ndarray:
         """A column's cells in some rows, tidied."""

@@ -5,7 +5,6 @@ in those rows alone, so that a footnote, or a row without a value, need not have
 Rows are given by their positions in the sheet.
 """
 
-import numbers
 import shlex
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -15,8 +14,9 @@ import pandas as pd
 
 from bonejax.errors import InputError
 from bonejax.io.tables.cells import NumberReader, Remedies, is_missing, is_number, is_text
-from bonejax.io.tables.headers import DAYS_PER_UNIT, ColumnRoles, bare_unit, key
+from bonejax.io.tables.headers import ColumnRoles, key
 from bonejax.io.tables.sheets import Sheet, tidy
+from bonejax.io.tables.times import DAYS_PER_UNIT, TimeColumn, bare_unit
 
 _REMEDIES = Remedies(
     ambiguous="Set the decimal option to '.' or ','.",
@@ -163,70 +163,11 @@ def _read_sigmas(table: Table, column: int | None, positions: np.ndarray) -> np.
 # Times
 
 
-def read_days(
-    table: Table, positions: np.ndarray, unit: str | None, origin: float, allow_earlier: bool
-) -> np.ndarray:
-    """The times of some rows, in days from the origin. A `unit` overrides any in the file."""
-    if not isinstance(origin, numbers.Real) or not np.isfinite(origin):
-        raise InputError(f"The time origin {origin!r} is not allowed. Give a finite number.")
-    sheet = table.sheet
-    column = table.roles.time
-    times = table.numbers.column(column, positions) - origin
-    sheet.refuse(column, positions, np.isnan(times), "a value needs its time. Fill it in.")
-    if not allow_earlier:
-        problem = (
-            "the time {} is negative, or before the origin. Move the origin, or drop earlier rows."
-        )
-        sheet.refuse(column, positions, times < 0, problem)
-
-    if unit is not None:
-        return times * _days_in(unit, sheet.source)
-    days_per_unit = _days_per_unit(table, positions)
-    if origin != 0 and np.ptp(days_per_unit) > 0:
-        raise InputError(
-            f"{sheet.source} mixes units of time, so the origin {origin:g} is ambiguous. "
-            "Give every time in one unit."
-        )
-    return times * days_per_unit
-
-
-def _days_per_unit(table: Table, positions: np.ndarray) -> np.ndarray:
-    """The length of each row's unit of time. A column of units must agree with the header."""
-    sheet = table.sheet
-    in_header = _days_per_header_unit(table)
-    unit_column = table.roles.find("time_unit")
-    if unit_column is None:
-        return np.full(len(positions), 1.0 if in_header is None else in_header)
-
-    units = map(bare_unit, sheet.texts(unit_column, positions))
-    in_rows = np.array([DAYS_PER_UNIT.get(unit, np.nan) for unit in units])
-    problem = "{} is not a unit of time, such as days."
-    sheet.refuse(unit_column, positions, np.isnan(in_rows), problem)
-    if in_header is not None:
-        problem = "{} is not the unit in the time's header. Correct one of them."
-        sheet.refuse(unit_column, positions, in_rows != in_header, problem)
-    return in_rows
-
-
-def _days_per_header_unit(table: Table) -> float | None:
-    """The length of the unit that the time's header states, or the row under it, if either does."""
-    column = table.roles.time
-    where = f"{table.sheet.source}, column {table.sheet.header[column]!r}"
-    units = (table.roles.columns[column].unit, table.unit_under_header)
-    lengths = {_days_in(unit, where) for unit in units if unit}
-    if len(lengths) > 1:
-        raise InputError(f"{where}: the row under it has another unit. Correct one of them.")
-    return lengths.pop() if lengths else None
-
-
-def _days_in(unit: str, where: str) -> float:
-    name = bare_unit(str(unit))
-    if name not in DAYS_PER_UNIT:
-        raise InputError(
-            f"{where}: {unit!r} is not a unit of time. Set the time unit option to minutes, "
-            "hours, days, weeks, months or years."
-        )
-    return DAYS_PER_UNIT[name]
+def time_column(table: Table) -> TimeColumn:
+    """Where a table's times are, and all that it says of their unit."""
+    roles = table.roles
+    stated_units = (roles.columns[roles.time].unit, table.unit_under_header)
+    return TimeColumn(roles.time, stated_units, roles.find("time_unit"))
 
 
 # Conditions
