@@ -11,6 +11,7 @@ Each file imports only from those before it.
 - `assembly`: the parts joined into one set of equations.
 - `lookalikes`: telling a scenario from its gradient, and from a stack of scenarios.
 - `equations`: those equations traced once for each structure, and the layout that they give.
+- `solver_equations`: the traced equations as the solvers take them, in a run or a steady state.
 - `scenario`: `Scenario`, and the names of everything in it.
 - `preparation`: a scenario checked, derived and laid out for the solvers.
 """
