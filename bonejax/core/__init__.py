@@ -12,6 +12,7 @@ Each file imports only from those before it.
 - `lookalikes`: telling a scenario from its gradient, and from a stack of scenarios.
 - `equations`: those equations traced once for each structure, and the layout that they give.
 - `solver_equations`: the traced equations as the solvers take them, in a run or a steady state.
+- `steady_start`: the values on day 0 of a scenario that starts from its own steady state.
 - `scenario`: `Scenario`, and the names of everything in it.
 - `preparation`: a scenario checked, derived and laid out for the solvers.
 """

@@ -44,6 +44,18 @@ _Assembly = TypeVar("_Assembly", bound="Assembly")
 Passed = Sequence[Scalar] | np.ndarray
 
 
+class SteadyStart(NamedTuple):
+    """That a scenario starts from its steady state: see `steady_start`.
+
+    It is a class of its own so that a release without it refuses such a pickle.
+
+    Attributes:
+        history: The names of the interventions that the bone has long been under.
+    """
+
+    history: tuple[str, ...]
+
+
 class Assembly(eqx.Module):
     """The data of a scenario, which `Scenario` adds its methods to.
 
@@ -58,6 +70,7 @@ class Assembly(eqx.Module):
     _names: tuple[str, ...] = eqx.field(static=True)
     # 1 in a scenario and 0 in its gradient: see `lookalikes`. Older pickles take the default.
     _marker: Scalar = 1.0
+    _steady_start: SteadyStart | None = eqx.field(static=True, default=None)
 
     def __init__(
         self,
@@ -65,12 +78,14 @@ class Assembly(eqx.Module):
         interventions: Mapping[str, Intervention],
         initial: dict[str, jax.Array],
         marker: Scalar,
+        steady_start: SteadyStart | None,
     ) -> None:
         self.model = model
         self._interventions = tuple(interventions.values())
         self._initial = initial
         self._names = tuple(interventions)
         self._marker = marker
+        self._steady_start = steady_start
 
     @property
     def interventions(self) -> dict[str, Intervention]:
@@ -91,6 +106,31 @@ def given_initial_values(assembly: Assembly) -> dict[str, jax.Array]:
 def marker_of(assembly: Assembly) -> Scalar:
     """The leaf by which `lookalikes` tells a scenario from its gradient."""
     return assembly._marker
+
+
+def steady_start_of(assembly: Assembly) -> SteadyStart | None:
+    """None for a scenario that starts from its parts' own initial values."""
+    return assembly._steady_start
+
+
+def with_steady_start(assembly: _Assembly, start: SteadyStart | None) -> _Assembly:
+    """The scenario with another start. It is unchecked."""
+    if start == assembly._steady_start:
+        return assembly
+    return replace_unchecked(assembly, {"_steady_start": start})
+
+
+def history_of(assembly: Assembly) -> tuple[str, ...]:
+    """The names of the interventions that a steady start is under. Any other start has none."""
+    return assembly._steady_start.history if assembly._steady_start else ()
+
+
+def history_alone(assembly: _Assembly) -> _Assembly:
+    """The model with only those interventions, and with its parts' own initial values."""
+    names = history_of(assembly)
+    interventions = tuple(assembly.interventions[name] for name in names)
+    fields = {"_interventions": interventions, "_names": names, "_initial": {}}
+    return replace_unchecked(with_steady_start(assembly, None), fields)
 
 
 def with_parts(
@@ -148,7 +188,7 @@ def states(assembly: Assembly) -> dict[str, State]:
 
 
 def initial_values(assembly: Assembly) -> dict[str, Scalar]:
-    """Every state's value on day 0: the one that the user has set, or else its part's own."""
+    """Each state's value on day 0 but for a steady start: the user's, or else its part's own."""
     usual = {name: state.initial for name, state in states(assembly).items()}
     return {name: assembly._initial.get(name, value) for name, value in usual.items()}
 

@@ -146,7 +146,8 @@ register_backend_cache(_already_traced, "bonejax's traced equations")
 
 def traced_equations(scenario: Assembly, extra: Sequence[str] = ()) -> TracedEquations:
     """A scenario's equations, with some more inputs as arguments. Raises if they are unsound."""
-    structure, types = form_of(scenario)
+    # A steady start is no part of them. It reaches them as initial values.
+    structure, types = form_of(assembly.with_steady_start(scenario, None))
     known = _already_traced(structure, tuple(extra))
     if types not in known:
         with tracing("A model or an intervention"):
@@ -154,6 +155,18 @@ def traced_equations(scenario: Assembly, extra: Sequence[str] = ()) -> TracedEqu
         # Another number of doses usually leaves the equations as they were, and so their kernels.
         known[types] = next((old for old in known.values() if old.is_same_as(new)), new)
     return known[types]
+
+
+def is_read_during_run(scenario: Assembly, parameter: str) -> bool:
+    """Whether any rate or observable depends on one of the model's parameters."""
+    equations = traced_equations(scenario)
+    inputs_of = equations.program.dependencies()
+    read = frozenset().union(*inputs_of.rates, *inputs_of.observed)
+    # Each leaf's position is put in its place, so that it can be looked up by name.
+    leaves, structure = jax.tree.flatten(scenario)
+    positions = jax.tree.unflatten(structure, range(len(leaves)))
+    leaf = getattr(positions.model, parameter)
+    return leaf in equations.reads and equations.reads.index(leaf) in read
 
 
 def _trace_scenario(template: Assembly, extra: Sequence[str]) -> TracedEquations:
@@ -336,6 +349,15 @@ def layout(scenario: Assembly) -> Layout:
         _LAYOUT_OF_STRUCTURE[structure] = known
     _LAYOUT_OF_SCENARIO.remember(scenario, known)
     return known
+
+
+def with_cached_steady_state(scenario: _Assembly) -> _Assembly:
+    """The scenario with its derived parameters filled in, if finding them takes a solve.
+
+    Plain formulas stay in the traced equations, where they cost next to nothing. A solve there
+    would be repeated by every program that is cut from them.
+    """
+    return assembly.with_derived_model(scenario) if layout(scenario).settles else scenario
 
 
 def _read_layout(scenario: Assembly) -> Layout:

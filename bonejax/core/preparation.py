@@ -5,7 +5,8 @@ status. Afterwards, if the values turn out to be known, `check_values` and `desc
 status into words.
 
 Derived parameters are of two kinds. A plain formula, such as that of `P_OBp` from `nu`, is part of
-the traced equations that are handed on. One that takes a solve is worked out here.
+the traced equations that are handed on. One that takes a solve is worked out here, and so is a
+start from the steady state, which is handed on as initial values.
 """
 
 import dataclasses
@@ -17,11 +18,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from bonejax.core import assembly
-from bonejax.core.assembly import given_initial_values, marker_of, parts, qualified
-from bonejax.core.equations import TracedEquations, layout, traced_equations
+from bonejax.core.assembly import given_initial_values, history_of, marker_of, parts, qualified
+from bonejax.core.equations import (
+    TracedEquations,
+    layout,
+    traced_equations,
+    with_cached_steady_state,
+)
 from bonejax.core.parameters import check, in_range
 from bonejax.core.parts import may_conserve_totals
 from bonejax.core.scenario import INITIAL, Scenario
+from bonejax.core.steady_start import find_start, steady_states, with_past_switches_fixed
 from bonejax.errors import InputError
 from bonejax.numerics.autodiff.failure import stop_gradient_if_failed
 from bonejax.numerics.trees import every
@@ -51,10 +58,14 @@ class PreparedScenario:
     """A scenario as the solvers take it: a program, the numbers that it reads, and its events.
 
     It is a pytree, so that a solver can stop its derivatives.
+
+    Attributes:
+        history: The interventions under which its initial values were found as a steady state.
     """
 
     equations: TracedEquations = dataclasses.field(metadata=_STATIC)
     may_conserve_totals: bool = dataclasses.field(metadata=_STATIC)
+    history: tuple[str, ...] = dataclasses.field(metadata=_STATIC)
     _scenario: Scenario
 
     @property
@@ -73,7 +84,7 @@ class PreparedScenario:
         They are worked out on demand, so that stopping this record's derivatives also stops those
         of their formulas, which may be infinite in a run that fails.
         """
-        return _events(self._scenario, list(self.equations.states))
+        return self._events_of(self._scenario)
 
     def guarded_events(self) -> Events:
         """The events, with no derivative if any of them is not a number, which fails a run.
@@ -89,7 +100,18 @@ class PreparedScenario:
         is_broken = ~every(~jnp.any(jnp.isnan(each)) for each in numbers)
         interventions = stop_gradient_if_failed(is_broken, self._scenario.interventions)
         guarded = assembly.with_parts(self._scenario, interventions)
-        return _events(guarded, list(self.equations.states))
+        return self._events_of(guarded)
+
+    def _events_of(self, scenario: Scenario) -> Events:
+        states = list(self.equations.states)
+        doses = [
+            DoseSeries(states.index(dose.state), dose.days, dose.amounts)
+            for dose in assembly.doses(scenario)
+        ]
+        switch_days = assembly.switches(scenario)
+        if self.history:
+            switch_days = with_past_switches_fixed(scenario, self.history, switch_days)
+        return Events(switch_days, doses)
 
     def with_extra_inputs(self, names: Sequence[str]) -> "PreparedScenario":
         """With equations whose last argument is added to these inputs of the model."""
@@ -104,18 +126,15 @@ def prepare(scenario: Scenario) -> tuple[PreparedScenario, jax.Array]:
         # `Model.settle` gives NaN where there is no steady state, and NaN is in no range.
         status = first_failure(status, failing(~is_valid(settled), Status.NO_POSITIVE_STATE))
 
+    history: tuple[str, ...] = ()
+    if steady_states(scenario):
+        history = history_of(scenario)
+        steady, status = find_start(settled, status)
+        settled = assembly.with_parts(settled, {}, given_initial_values(settled) | steady)
+
     equations = traced_equations(settled)
     may_conserve = any(map(may_conserve_totals, parts(settled).values()))
-    return PreparedScenario(equations, may_conserve, settled), status
-
-
-def with_cached_steady_state(scenario: Scenario) -> Scenario:
-    """The scenario with its derived parameters filled in, if finding them takes a solve.
-
-    Plain formulas stay in the traced equations, where they cost next to nothing. A solve there
-    would be repeated by every program that is cut from them.
-    """
-    return assembly.with_derived_model(scenario) if layout(scenario).settles else scenario
+    return PreparedScenario(equations, may_conserve, history, settled), status
 
 
 @jax.jit  # so that each structure is traced once
@@ -127,14 +146,6 @@ def is_valid(scenario: Scenario) -> jax.Array:
         verdicts.append(jnp.isfinite(value) & (signed(state) | (value >= 0)))
     is_no_gradient = jnp.not_equal(marker_of(scenario), 0)
     return every([*verdicts, is_no_gradient])
-
-
-def _events(scenario: Scenario, states: Sequence[str]) -> Events:
-    doses = [
-        DoseSeries(states.index(dose.state), dose.days, dose.amounts)
-        for dose in assembly.doses(scenario)
-    ]
-    return Events(assembly.switches(scenario), doses)
 
 
 def check_values(scenario: Scenario) -> None:

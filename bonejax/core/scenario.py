@@ -6,7 +6,7 @@ uses a name many times, as a fit does, keeps that address for `value_at` and `re
 
 import os
 import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -19,12 +19,14 @@ from bonejax.core.assembly import (
     MODEL,
     Assembly,
     given_initial_values,
-    initial_values,
+    history_of,
     locate,
     marker_of,
     parts,
     qualified,
+    steady_start_of,
     with_parts,
+    with_steady_start,
 )
 from bonejax.core.early_events import warn_if_before_day_0
 from bonejax.core.equations import layout, traceable, widened
@@ -39,6 +41,7 @@ from bonejax.core.parts import (
     was_constructed,
     with_derived_rates,
 )
+from bonejax.core.steady_start import check_history, parse_history, starting_values
 from bonejax.errors import InputError, expect, resolve
 
 INITIAL = "initial."
@@ -71,31 +74,40 @@ class Scenario(Assembly):
             interventions = model.interventions | added
             initial = given_initial_values(model)
             marker = marker_of(model)
+            start = steady_start_of(model)
             model = model.model
         else:
             expect(model, Model, "A scenario starts with a model, such as Buenzli2012()")
             initial = {}
             marker = lookalikes.marker_for(model)
+            start = None
         _check_interventions(interventions)
-        super().__init__(model, interventions, initial, marker)
+        super().__init__(model, interventions, initial, marker, start)
         if lookalikes.stack_shape(self):
             return  # its scenarios are checked when `jax.vmap` shows them one by one
 
         # Which fields must be static is known only once the parts are together.
         usable = traceable(self)
-        super().__init__(usable.model, usable.interventions, initial, marker)
+        super().__init__(usable.model, usable.interventions, initial, marker, start)
         # For a new structure this traces the model, which raises if the parts do not fit together.
         # Every later solve runs that trace, and does not call the model's `equations` again.
         states = layout(self).kinds
         for state in initial:
             resolve(state, states, "state")
+        history = history_of(self)
+        if history:
+            check_history(self)
         for name, intervention in added.items():
             if was_constructed(intervention) or _is_one_scenario(self):
-                warn_if_before_day_0(name, self.interventions[name])
+                warn_if_before_day_0(name, self.interventions[name], name in history)
 
     def __repr__(self) -> str:
         named = (f", {name}={part!r}" for name, part in self.interventions.items())
         text = f"Scenario({self.model!r}{''.join(named)})"
+        if start := steady_start_of(self):
+            is_under_all = start.history == tuple(self.interventions)
+            under = "" if is_under_all else f"under={list(start.history)}"
+            text += f".from_steady_state({under})"
         if initial := given_initial_values(self):
             values = {INITIAL + state: printable(value) for state, value in initial.items()}
             text += f".replace({values})"
@@ -158,6 +170,30 @@ class Scenario(Assembly):
         expect(values, Mapping, 'replace takes a dict, such as {"nu": 0.6}')
         changes = [_Change(name, address(self, name), value) for name, value in values.items()]
         return _replaced(self, changes)
+
+    def from_steady_state(self, under: str | Sequence[str] | None = None) -> "Scenario":
+        """A new scenario that starts from its own steady state, such as a disease's.
+
+        The bone has long been under the inputs that are in force on day 0. Doses play no part, and
+        nor do interventions that are added later. The start follows the parameters, with exact
+        derivatives. Accumulators, and states that are given an initial value, start as before.
+
+        Args:
+            under: The names of the interventions that the bone has been under. By default, all.
+
+        >>> disease = bj.Scenario(bj.Buenzli2012(), pth=bj.Infusion("PTH", rate=400, stop=200))
+        >>> run = bj.simulate(disease.from_steady_state(), [0, 200, 1000])
+        >>> [round(1e4 * float(x), 2) for x in run["OCa"]]
+        [1.98, 1.98, 1.0]
+        """
+        result = with_steady_start(self, parse_history(under, self.interventions))
+        if _is_one_scenario(self):
+            check_history(result)
+        return result
+
+    def from_health(self) -> "Scenario":
+        """The scenario with its usual start again, in place of `from_steady_state`."""
+        return with_steady_start(self, None)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a TOML file that `load` and the command line read."""
@@ -273,7 +309,7 @@ def derived(scenario: Scenario) -> tuple[str, ...]:
 
 def with_formulas_frozen(scenario: Scenario) -> Scenario:
     """Give each derived rate and initial value its present value, so that it no longer follows."""
-    initial = {INITIAL + name: value for name, value in initial_values(scenario).items()}
+    initial = {INITIAL + name: value for name, value in starting_values(scenario).items()}
     rates = {name: scenario[name] for name in derived(scenario)}
     return scenario.replace(rates | initial)
 
@@ -290,7 +326,7 @@ def _value(scenario: Scenario, name: str, where: Address) -> jax.Array:
 
     def formula(scenario: Scenario) -> jax.Array:
         if owner == INITIAL:
-            return initial_values(scenario)[field]
+            return starting_values(scenario)[field]
         return getattr(with_derived_rates(scenario.model), field)
 
     if owner == INITIAL:
@@ -407,6 +443,7 @@ def _new_initial_value(name: str, value: object, signed: bool) -> jax.Array:
 def _warn_of_new_early_events(old: Scenario, new: Scenario, changed: Collection[str]) -> None:
     if not _is_one_scenario(old):
         return
+    history = history_of(new)
     for name, intervention in new.interventions.items():
         if name in changed:
-            warn_if_before_day_0(name, intervention, previous=old.interventions[name])
+            warn_if_before_day_0(name, intervention, name in history, old.interventions[name])

@@ -10,6 +10,8 @@ keyword arguments, so this file is `Scenario(Buenzli2012(nu=0.6), cancer=Prostat
     [interventions.cancer]
     type = "ProstateCancer"
 
+A table `[from_steady_state]` holds the arguments of that method, such as `under = ["cancer"]`.
+
 The values are checked by the classes themselves, just as if they had been given in Python.
 """
 
@@ -24,9 +26,10 @@ import numpy as np
 import tomli_w
 
 from bonejax.core.arrays import is_traced
-from bonejax.core.assembly import given_initial_values
+from bonejax.core.assembly import given_initial_values, steady_start_of, with_steady_start
 from bonejax.core.parts import Intervention, Model, Part, is_built_in
 from bonejax.core.scenario import INITIAL, Scenario
+from bonejax.core.steady_start import parse_history
 from bonejax.errors import InputError, unknown
 from bonejax.interventions.denosumab import Denosumab
 from bonejax.interventions.infusion import Infusion
@@ -48,7 +51,9 @@ BUILT_IN_TYPES = {
     *(Buenzli2012, Lemaire2004, Pivonka2008, Postmenopausal),
     *(Denosumab, Infusion, Perturbation, ProstateCancer, Teriparatide, VaryingInfusion),
 }
-_SECTIONS = ("format_version", "model", "interventions", "initial")
+# It is a section of its own because a release that does not know a section refuses the file.
+_STEADY_START = "from_steady_state"
+_SECTIONS = ("format_version", "model", "interventions", _STEADY_START, "initial")
 # A usual scenario takes a few kilobytes, so a file beyond this is most likely the wrong one.
 _MAX_MEGABYTES = 10
 
@@ -94,10 +99,28 @@ def _build_scenario(document: Table) -> Scenario:
         name: _build_part(table, f"interventions.{name}", Intervention)
         for name, table in intervention_tables.items()
     }
-    scenario = Scenario(model, **interventions)
+    if _STEADY_START in document:
+        scenario = _from_steady_state(model, interventions, document[_STEADY_START])
+    else:
+        scenario = Scenario(model, **interventions)
 
     initial_values = _require_table(document.get("initial", {}), "initial")
     return scenario.replace(_flatten(initial_values, prefix=INITIAL))
+
+
+def _from_steady_state(
+    model: Model, interventions: Mapping[str, Intervention], table: object
+) -> Scenario:
+    arguments = _require_table(table, _STEADY_START)
+    for key in arguments:
+        if key != "under":
+            raise unknown("key", key, ["under"], f" in [{_STEADY_START}]")
+    try:
+        start = parse_history(arguments.get("under"), interventions)
+    except InputError as error:
+        raise InputError(f"in [{_STEADY_START}], {error}") from None
+    # The start is set before its history is added, so that no switch before day 0 is warned of.
+    return Scenario(with_steady_start(Scenario(model), start), **interventions)
 
 
 def _build_part(table: object, section: str, base: type[PartT]) -> PartT:
@@ -206,10 +229,12 @@ def scenario_text(scenario: Scenario) -> str:
     """A scenario as the text of a TOML file."""
     if any(map(is_traced, jax.tree.leaves(scenario))):
         raise InputError("A traced scenario has no values to save. Save it outside jit or vmap.")
+    start = steady_start_of(scenario)
     document = {
         "format_version": files.FORMAT_VERSION,
         "model": _table_of(scenario.model),
         "interventions": {name: _table_of(part) for name, part in scenario.interventions.items()},
+        _STEADY_START: {"under": list(start.history)} if start else {},
         "initial": {name: float(value) for name, value in given_initial_values(scenario).items()},
     }
     return tomli_w.dumps({section: content for section, content in document.items() if content})

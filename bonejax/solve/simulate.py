@@ -19,7 +19,8 @@ from bonejax.core.equations import Layout, layout
 from bonejax.core.parts import Model
 from bonejax.core.preparation import prepare
 from bonejax.core.scenario import INITIAL, Scenario, as_scenario
-from bonejax.errors import InputError
+from bonejax.core.steady_start import require_start
+from bonejax.errors import InputError, SolveError
 from bonejax.numerics.autodiff.failure import nan_derivatives_if_failed
 from bonejax.numerics.autodiff.solve import Wanted, solve
 from bonejax.numerics.integrator.control import Limits
@@ -52,7 +53,7 @@ def simulate(
         scenario: A scenario, or a bare model.
         times: The days to report, in any order: one number, or shape `(n,)`.
         observe: The observables to keep. By default, all of them.
-        initial: Values on day 0, by state. The others keep their usual values.
+        initial: Values on day 0, by state. The others start as the scenario has them.
         method: `"fused"`, Diffrax's own `"kvaerno5"`, or any adaptive Diffrax solver.
         rtol: The relative error allowed in a step.
         atol: The absolute error allowed, as a fraction of each state's usual size. By default
@@ -90,8 +91,17 @@ def simulate(
             values, status, steps = _run_packed(*packed, days, solver.limits, request)
         else:
             values, status, steps = _run(scenario, days, solver.limits, request)
-        raise_if_failed("The run failed", scenario, status, values[0])
+        _raise_if_failed(scenario, status, values[0])
     return Run(tuple(values), chosen, solver.record, status, days, steps)
+
+
+def _raise_if_failed(scenario: Scenario, status: jax.Array, value: jax.Array) -> None:
+    """Raise for a failed run. Its status does not say whether a steady start was the cause."""
+    try:
+        raise_if_failed("The run failed", scenario, status, value)
+    except SolveError:
+        require_start(scenario)
+        raise
 
 
 def run_for_fit(

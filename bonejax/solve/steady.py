@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from bonejax.core.assembly import steady_start_of, with_steady_start
 from bonejax.core.equations import layout
 from bonejax.core.parts import Model
 from bonejax.core.preparation import PreparedScenario, prepare
@@ -20,7 +21,7 @@ from bonejax.numerics.autodiff.failure import nan_if_failed, stop_gradient_if_fa
 from bonejax.numerics.integrator.steady import find_root, linearisation, observed_at_root, root
 from bonejax.numerics.integrator.system import Scalars
 from bonejax.solve.results import SteadyState, accumulates, columns, raise_if_failed
-from bonejax.solve.systems import steady_state_system
+from bonejax.solve.systems import final_totals, steady_state_system
 from bonejax.status import Status
 
 # The direction, in degrees, in which formation and resorption rise equally.
@@ -95,7 +96,10 @@ def _search(scenario: Scenario) -> _Search:
         raise InputError(
             "Every state is an accumulator, so there is no steady state. Use simulate."
         )
-    prepared, status = prepare(scenario)
+    # Where the scenario starts matters only to a total that it conserves.
+    prepared, status = prepare(with_steady_start(scenario, None))
+    if steady_start_of(scenario) and final_totals(prepared).always:
+        prepared, status = prepare(scenario)
     states, status = find_root(steady_state_system(jax.lax.stop_gradient(prepared)), status)
     return _Search(stop_gradient_if_failed(status != Status.SUCCESS, prepared), states, status)
 

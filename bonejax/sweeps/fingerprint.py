@@ -24,7 +24,7 @@ from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from bonejax.core.arrays import is_traced
-from bonejax.core.assembly import given_initial_values, parts
+from bonejax.core.assembly import given_initial_values, parts, steady_start_of
 from bonejax.core.scenario import Scenario
 from bonejax.numerics.kernel.primitive import Routine
 from bonejax.sweeps.batches import BatchedOutput
@@ -60,6 +60,8 @@ def _static_settings(scenario: Scenario) -> list[object]:
     A field that is a function, or any other object, is known by what it does to the trace.
     """
     settings: list[object] = [list(given_initial_values(scenario))]
+    if start := steady_start_of(scenario):  # any other scenario keeps the fingerprint that it had
+        settings.append(("from_steady_state", start.history))
     for name, part in parts(scenario).items():
         settings.append((name, type(part).__name__))
         for field in dataclasses.fields(part):

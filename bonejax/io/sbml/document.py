@@ -61,7 +61,11 @@ class Document:
         if value is not None:
             parameter.setValue(float(value))
         if note := _note(meaning, unit):
-            parameter.setNotes(f'<p xmlns="http://www.w3.org/1999/xhtml">{note}</p>')
+            parameter.setNotes(_paragraph(note))
+
+    def set_note(self, text: str) -> None:
+        """Give the whole model a note."""
+        self._model.setNotes(_paragraph(text))
 
     def _claim_id(self, name: str) -> str:
         identifier = sbml_id(name)
@@ -123,7 +127,11 @@ class Document:
 
 
 def _note(meaning: str, unit: str) -> str:
-    """A parameter's meaning and unit, as text that XML can hold."""
+    """A parameter's meaning and unit, without the characters that XML cannot hold."""
     text = meaning if unit in ("", "1") else f"{meaning} ({unit})"
     printable_words = filter(str.isprintable, text.split())
-    return xml.sax.saxutils.escape(" ".join(printable_words))
+    return " ".join(printable_words)
+
+
+def _paragraph(text: str) -> str:
+    return f'<p xmlns="http://www.w3.org/1999/xhtml">{xml.sax.saxutils.escape(text)}</p>'

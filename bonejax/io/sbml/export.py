@@ -16,10 +16,10 @@ from jax.typing import ArrayLike
 
 from bonejax.core import assembly
 from bonejax.core.arrays import is_traced
-from bonejax.core.equations import layout
+from bonejax.core.equations import layout, with_cached_steady_state
 from bonejax.core.parts import Model
-from bonejax.core.preparation import with_cached_steady_state
 from bonejax.core.scenario import INITIAL, Scenario, as_scenario, declaration, derived
+from bonejax.core.steady_start import require_start
 from bonejax.errors import InputError
 from bonejax.io.sbml.document import Document, sbml_id
 from bonejax.io.sbml.formulas import Node, Writer, trace_formulas
@@ -47,7 +47,8 @@ def to_sbml(scenario: Scenario | Model) -> str:
 
     Each parameter, state and observable is an SBML parameter under its own name, with a dot as an
     underscore. States have rate rules; observables and derived rates have assignment rules; and
-    switches and doses are events. A steady state that a model derives is written as numbers.
+    switches and doses are events. A steady state that a model derives, or that the scenario starts
+    from, is written as numbers.
 
     >>> 'id="cancer_PSA"' in bj.to_sbml(bj.Scenario(bj.Buenzli2012(), cancer=bj.ProstateCancer()))
     True
@@ -57,8 +58,9 @@ def to_sbml(scenario: Scenario | Model) -> str:
         raise InputError(
             "A traced scenario has no values to export. Export it outside jit or vmap."
         )
-    scenario = with_cached_steady_state(scenario)
     document = Document()
+    scenario = _with_start_as_numbers(document, scenario)
+    scenario = with_cached_steady_state(scenario)
     derived_names = derived(scenario)
     constants = {
         name: np.asarray(value)
@@ -81,6 +83,18 @@ def to_sbml(scenario: Scenario | Model) -> str:
     _add_switches(document, writer, equations, flags)
     _add_doses(document, writer, equations)
     return document.text()
+
+
+def _with_start_as_numbers(document: Document, scenario: Scenario) -> Scenario:
+    """Give a steady start its values, since no formula does, and say so in the document."""
+    steady = require_start(scenario)
+    if not steady:
+        return scenario
+    document.set_note(
+        f"The initial values of {', '.join(map(sbml_id, steady))} are the steady state under the "
+        "inputs of day 0. They are written as numbers, and do not follow a change of a parameter."
+    )
+    return scenario.replace({INITIAL + state: value for state, value in steady.items()})
 
 
 def _flag_names(scenario: Scenario) -> Iterator[str]:
