@@ -76,6 +76,7 @@ def open_store(
     if stored.attrs.get("sweep_id") == sweep_id:
         return ZarrStore(path, stored, schema, sweep_id)
 
+    _require_same_rebalancing(path, stored, schema)
     _require_first_release_of_sweep(path, as_given(stored), schema, output.recipe.scenario)
     store = ZarrStore(path, stored, schema, sweep_id)
     _require_same_results(store, output, workers, progress)
@@ -89,6 +90,16 @@ def _open_dataset(path: Path) -> xr.Dataset:
     except InputError as error:
         error.args = (f"{error} {LEFT_UNCHANGED}",)  # in place, to keep its class and its errno
         raise
+
+
+def _require_same_rebalancing(path: Path, stored: xr.Dataset, schema: Schema) -> None:
+    """Name the option, if that is how a store differs. It is recorded only when it is off."""
+    was_rebalanced = bool(stored.attrs.get("rebalance", True))
+    if was_rebalanced != bool(schema.skeleton.attrs.get("rebalance", True)):
+        raise InputError(
+            f"{path} holds a different sweep: it was begun with rebalance={was_rebalanced}. "
+            f"{LEFT_UNCHANGED}"
+        )
 
 
 def _sweep_id(schema: Schema, output: BatchedOutput) -> str:

@@ -3,6 +3,7 @@
 `prepare_sweep` does all that is quick, and refuses what cannot be run. `run_sweep` does the work.
 """
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -94,6 +95,7 @@ def prepare_sweep(
     scaled: tuple[str, ...],
     remedy: str,
     out: files.PathLike | None = None,
+    attrs: Mapping[str, int] | None = None,
 ) -> PreparedSweep:
     """Check a sweep's arguments, trace its output, and make its axes if there is room for it.
 
@@ -101,6 +103,7 @@ def prepare_sweep(
         scaled: The lists whose values in the design are their means.
         remedy: What to tell the user if the results would not fit in memory.
         out: The file to write, if any.
+        attrs: More attributes for the result. A store with others is not resumed.
     """
     path = None if out is None else files.require_file(out, datasets.SUFFIXES)
     chunk_size = execution.chunk_size
@@ -110,6 +113,7 @@ def prepare_sweep(
     batched = BatchedOutput(Recipe(output, scenario, design.names, chunk_size, scaled))
     _require_room(design, batched, path, remedy)
     schema = make_schema(scenario, design.materialise(), batched.labels, scaled)
+    schema.skeleton.attrs.update(attrs or {})
     return PreparedSweep(batched, schema, workers, path, execution.progress)
 
 

@@ -4,14 +4,16 @@ import contextlib
 import functools
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bonejax.core.assembly import MODEL
+from bonejax.core.equations import is_read_during_run
 from bonejax.core.parts import Model
-from bonejax.core.scenario import Scenario, address, as_scenario, declaration
+from bonejax.core.scenario import Scenario, address, as_scenario, declaration, with_formulas_frozen
 from bonejax.errors import InputError, require_int
 from bonejax.io import files
 from bonejax.io.tables.points import read_points
@@ -46,6 +48,7 @@ def sweep(
     executor: Executor | DaskClient | None = None,
     chunk_size: int | None = None,
     progress: bool | None = None,
+    rebalance: bool = True,
 ) -> xr.Dataset:
     """Evaluate an output at many parameter values, on every core or device.
 
@@ -66,6 +69,8 @@ def sweep(
         executor: Any `concurrent.futures` executor, or a Dask client, to do the work.
         chunk_size: How many points are solved in one batch. By default it suits the device.
         progress: Whether to show progress. By default, only on a terminal.
+        rebalance: Whether the derived rates and the starting state follow a change, so that
+            health stays steady. `False` asks what the change does to a patient.
 
     Returns:
         The output's variables and `status`. An invalid or failed point is NaN, and one warning
@@ -79,6 +84,9 @@ def sweep(
     is_sampled = ranges is not None
     if is_sampled != (n is not None) or (is_sampled and points is not None):
         raise InputError("To draw points, give both ranges and n, and leave out points.")
+
+    if not rebalance:
+        scenario = with_formulas_frozen(scenario)
 
     scaled: tuple[str, ...] = ()
     if is_sampled:
@@ -99,7 +107,11 @@ def sweep(
         scaled=scaled,
         remedy="Stream it to a .zarr store with out=, use fewer points, or keep less of each.",
         out=out,
+        # The default is not recorded, so that stores from before the option can be resumed.
+        attrs={} if rebalance else {"rebalance": 0},
     )
+    if not rebalance:
+        _warn_of_idle_parameters(scenario, design.names)
     _warn_of_early_days(scenario, prepared.schema.design)
     swept = run_sweep(prepared)
     if swept.failures:
@@ -123,6 +135,23 @@ def _draw_points(
         return draw_all()[name]
 
     return {name: Deferred(count, functools.partial(column, name)) for name in ranges}
+
+
+def _warn_of_idle_parameters(frozen: Scenario, names: Sequence[str]) -> None:
+    """Warn of a model's swept parameters that acted only through the formulas now frozen."""
+    idle = []
+    for name in names:
+        where = address(frozen, name)
+        if where.owner == MODEL and not is_read_during_run(frozen, where.field):
+            idle.append(name)
+    if idle:
+        warnings.warn(
+            f"Sweeping {', '.join(idle)} has no effect on the bone with rebalance=False "
+            "(--no-rebalance), which fixes the derived rates and the starting state: no other "
+            "equation reads what is swept. Sweep a derived rate instead, or allow rebalancing.",
+            UserWarning,
+            stacklevel=3,
+        )
 
 
 def _warn_of_early_days(scenario: Scenario, design: Design) -> None:
