@@ -98,6 +98,8 @@ class Problem:
         priors: The prior of each free parameter that has one.
         rtol: The solver's tolerance.
         borrowed: The sigma that each observable's blank rows took from its other rows, if they did.
+        rebalance: Whether derived rates follow the free parameters. If not, `scenarios` have been
+            through `with_formulas_frozen`, and so must any other scenario that takes the values.
     """
 
     scenarios: dict[str, Scenario]
@@ -108,10 +110,13 @@ class Problem:
     priors: dict[str, Prior]
     rtol: float
     borrowed: dict[str, float] = dataclasses.field(default_factory=dict)
+    rebalance: bool = True
 
     def __getstate__(self) -> dict[str, object]:
         # A pickle holds the names only as text, as fit.json does, so that their records may change.
-        stored = ("scenarios", "table", "targets", "free", "priors", "rtol", "borrowed")
+        stored = ["scenarios", "table", "targets", "free", "priors", "rtol", "borrowed"]
+        if not self.rebalance:  # otherwise the class's default serves, as it does for old pickles
+            stored.append("rebalance")
         return {name: getattr(self, name) for name in stored}
 
     def __setstate__(self, state: dict[str, object]) -> None:
