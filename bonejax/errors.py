@@ -1,9 +1,11 @@
 """The errors that bonejax raises, and the look-ups and checks that many of them come from."""
 
 import difflib
+import fnmatch
 import importlib
 import numbers
 import os
+import re
 import typing
 from collections.abc import Iterable
 from pathlib import Path
@@ -153,6 +155,36 @@ def resolve(name: str, known: Iterable[str], kind: str = "observable") -> str:
     if not matches:
         raise unknown(kind, name, names)
     return matches[0]
+
+
+def as_patterns(given: object) -> list[str]:
+    """Several names or patterns, or one, as a list. A subject's number counts as its name."""
+    if isinstance(given, Iterable) and not isinstance(given, str):
+        return [str(each) for each in given]
+    return [str(given)]
+
+
+def select(patterns: object, known: Iterable[str], kind: str) -> list[str]:
+    """The known names that match some patterns, or one, in the order in which they are known.
+
+    In a pattern, `*` stands for any text. Letter case counts only if a name matches exactly.
+    """
+    names = list(known)
+    wanted = as_patterns(patterns)
+    if not wanted:
+        raise InputError(f"No {kind} is chosen. Name some of: {', '.join(names)}.")
+    chosen: set[str] = set()
+    for pattern in wanted:
+        if pattern in names:
+            chosen.add(pattern)
+            continue
+        # `fnmatch` gives ? and [ a meaning too, unless they stand in brackets.
+        literal = re.sub(r"[?[]", r"[\g<0>]", pattern.casefold())
+        matches = [name for name in names if fnmatch.fnmatchcase(name.casefold(), literal)]
+        if not matches:
+            raise unknown(kind, pattern, names)
+        chosen.update(matches)
+    return [name for name in names if name in chosen]
 
 
 def expect(value: object, kind: type, need: str) -> None:
