@@ -4,12 +4,19 @@
 
 Defining the problem:
     target.py       `Target`, a goal for any output
-    data.py         measurements and targets, checked and laid out as one table
+    labels.py       which scenario each label of the data stands for, and which are left out
+    units.py        from a table's units to those of the observables
+    measured.py     one table of measurements, matched to observables, converted and checked
+    data.py         measurements and targets, laid out as one table
     problem.py      `Problem`: the scenarios, that table, and what each free parameter sets
 
 Searching, in the unit box of `bonejax.ranges`:
     predictions.py  the model's value for each row of the table; this is the part that compiles
-    objective.py    the negative log-likelihood, with its gradient and curvature
+    rows.py         the table and the priors, as arrays
+    likelihood.py   the log density of one row, measured or censored, in NumPy or JAX
+    noise.py        the most likely noise at given predictions
+    score.py        the negative log-likelihood of all rows, with its gradient and curvature
+    objective.py    that, at any points of the unit box
     optimizers.py   any Optax optimiser, behind one interface
     step.py         one iteration, by that optimiser or by Levenberg-Marquardt
     search.py       the loop that takes every start to its end

@@ -5,48 +5,56 @@ The table has a row for each measurement, and then one for each number of each t
     condition   the name of the scenario that predicts the row
     observable  the observable's full name, or the target's name
     time        the day; infinite for a steady state, and NaN for a target
-    value       the number to match; NaN for a target that only sets limits
+    value       the number to match, or a censored row's limit; NaN for a target that sets limits
     sigma       the standard deviation of the noise; NaN if it is to be estimated
     low, high   a prediction between these costs nothing; both are `value` if there is one
     log         whether the noise is that of the logarithm
     target      the target's position in the list of them, or `NO_TARGET` for a measurement
 
+Two more columns are there only if some row needs them. Without both, a fit is by least squares.
+
+    censored    1 if the true value is below `value`, -1 if it is above, and otherwise 0
+    noise       the noise model, if any estimated noise is proportional or combined
+
 Measurements and targets share one form so that one likelihood serves both.
 """
 
-import re
-from collections.abc import Iterable, Mapping, Sequence
+import logging
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from bonejax.core.equations import layout
 from bonejax.core.scenario import Scenario
-from bonejax.errors import InputError, UnknownName, resolve, unknown
+from bonejax.errors import InputError, resolve
+from bonejax.fitting.labels import UNNAMED_CONDITION as UNNAMED_CONDITION  # noqa: PLC0414
+from bonejax.fitting.labels import choose_arms
+from bonejax.fitting.measured import (
+    Measurements,
+    NoiseModels,
+    as_read,
+    measurement_rows,
+    split_unit,
+)
 from bonejax.fitting.target import Target, limits_of
-from bonejax.io.files import PathLike
 from bonejax.io.tables.headers import key
-from bonejax.io.tables.measurements import read_measurements
 from bonejax.outputs import trace
-from bonejax.solve.results import accumulates
 
-Measurements: TypeAlias = pd.DataFrame | PathLike
+_LOG = logging.getLogger("bonejax")
+
 Data: TypeAlias = Measurements | Target | Sequence[Measurements | Target]
-# "linear" or "log", for all observables or by name.
-NoiseScales = str | Mapping[str, str]
 
-# The name of the only condition, in a fit that was given one scenario and not a dict.
-UNNAMED_CONDITION = ""
 # In the column `target`, a measurement. Saved fits hold this number.
 NO_TARGET = -1
+# The noise models whose sigma follows the prediction.
+VARYING_NOISE = ("proportional", "combined")
 
-# The columns that `read_measurements` gives, and then all those of a fit's table.
-_MEASURED_COLUMNS = ["condition", "observable", "time", "value", "sigma"]
-_COLUMNS = [*_MEASURED_COLUMNS, "low", "high", "log", "target"]
-_NOISE_SCALES = ("linear", "log")
-# A name with a unit in round or square brackets, as in "OCa (pM)".
-_NAME_AND_UNIT = re.compile(r"(?P<name>.+?) ?[(\[](?P<unit>.+)[)\]]")
+_COLUMNS = ["condition", "observable", "time", "value", "sigma", "low", "high", "log", "target"]
+_OPTIONAL_COLUMNS = ["censored", "noise"]
+
+
+# Reading the table
 
 
 def is_measurement(rows: pd.DataFrame) -> pd.Series:
@@ -54,207 +62,139 @@ def is_measurement(rows: pd.DataFrame) -> pd.Series:
     return rows["target"] == NO_TARGET
 
 
+def is_least_squares(table: pd.DataFrame) -> bool:
+    """Whether no row is censored, and no sigma follows the prediction."""
+    return not any(name in table for name in _OPTIONAL_COLUMNS)
+
+
+def censoring(table: pd.DataFrame) -> np.ndarray:
+    """The column `censored`, which is all zeros if the table lacks it."""
+    return table["censored"].to_numpy(int) if "censored" in table else np.zeros(len(table), int)
+
+
+def has_noise_model(table: pd.DataFrame, *models: str) -> np.ndarray:
+    """Which rows have estimated noise of one of these models, which are among `VARYING_NOISE`."""
+    if "noise" not in table:
+        return np.zeros(len(table), bool)
+    return (table["noise"].isin(models) & table["sigma"].isna()).to_numpy()
+
+
+def median_sigmas(table: pd.DataFrame) -> pd.Series:
+    """The median of the given sigmas, for each measured observable that has any."""
+    given = table[is_measurement(table)].dropna(subset="sigma")
+    return given.groupby("observable")["sigma"].median()
+
+
+# Making it
+
+
+class Tabulated(NamedTuple):
+    """What a fit is to match.
+
+    Attributes:
+        scenarios: Those of the conditions that are fitted.
+        table: The table.
+        targets: The targets. One is listed once for each condition that it is on.
+    """
+
+    scenarios: dict[str, Scenario]
+    table: pd.DataFrame
+    targets: list[Target]
+
+
 def tabulate(
-    scenarios: Mapping[str, Scenario], data: Data, noise: NoiseScales
-) -> tuple[pd.DataFrame, list[Target]]:
-    """A fit's table, and its targets. A target is listed once for each condition that it is on."""
+    scenarios: Mapping[str, Scenario],
+    data: Data,
+    noise: NoiseModels,
+    free: Collection[object],
+    conditions: str | Iterable[str] | None,
+) -> Tabulated:
+    """Lay out the data of some conditions, or of all. `free` has the free parameters' names."""
     items = data if isinstance(data, list | tuple) else [data]
     if not items:
         raise InputError("There is nothing to fit. Give measurements, or a Target.")
+    sources = [as_read(item) for item in items if not isinstance(item, Target)]
+    given_targets = [item for item in items if isinstance(item, Target)]
+    arms = choose_arms(scenarios, sources, given_targets, conditions)
 
-    tables = [
-        _measurement_rows(scenarios, item, noise) for item in items if not isinstance(item, Target)
-    ]
+    tables = []
+    left_out: set[str] = set()
+    for source in sources:
+        is_fitted = source["condition"].isin(list(arms.condition_of)).to_numpy()
+        left_out.update(source["observable"].to_numpy()[~is_fitted])
+        if is_fitted.any():
+            fitted = source if is_fitted.all() else source[is_fitted]
+            tables.append(measurement_rows(fitted, arms, noise, free).assign(target=NO_TARGET))
     if isinstance(noise, Mapping):
-        _require_measured(noise, tables)
+        _require_measured(noise, tables, left_out)
 
     targets: list[Target] = []
-    for item in items:
-        if not isinstance(item, Target):
-            continue
-        for condition in _conditions_of(item, scenarios):
-            rows = _target_rows(scenarios[condition], item)
+    for target in given_targets:
+        for condition in arms.conditions_of(target):
+            rows = _target_rows(arms.scenarios[condition], target)
             tables.append(rows.assign(condition=condition, target=len(targets)))
-            targets.append(item)
-    return pd.concat([table[_COLUMNS] for table in tables], ignore_index=True), targets
+            targets.append(target)
+    if not tables:
+        raise InputError(
+            f"There is nothing to fit: the data have no rows for {', '.join(arms.scenarios)}. "
+            "Choose other conditions."
+        )
+    table = _with_censored_sigmas(pd.concat(tables, ignore_index=True))
+    return Tabulated(arms.scenarios, table[_columns_needed(table)], targets)
 
 
-def _require_measured(names: Iterable[str], tables: Iterable[pd.DataFrame]) -> None:
-    """Refuse a noise scale for what was not measured, or a misspelt one would be ignored."""
+def _require_measured(
+    names: Iterable[str], tables: Iterable[pd.DataFrame], left_out: Iterable[str]
+) -> None:
+    """Refuse a noise model for what was not measured, or a misspelt one would be ignored."""
     measured: set[str] = set()
     for table in tables:
         measured.update(table["observable"])
+
+    def short_name(label: str) -> str:
+        return key(split_unit(str(label))[0].rpartition(".")[2])
+
+    measured_elsewhere = set(map(short_name, left_out)) - set(map(short_name, measured))
     for name in names:
-        resolve(name, sorted(measured), "measured observable")
+        if short_name(name) not in measured_elsewhere:
+            resolve(name, sorted(measured), "measured observable")
 
 
-# Measurements
+def _with_censored_sigmas(table: pd.DataFrame) -> pd.DataFrame:
+    """Where only an observable's censored rows lack a sigma, they take the median of the others.
 
-
-class _Label(NamedTuple):
-    """What a row says that it measures, in the user's spelling."""
-
-    condition: str
-    observable: str
-    is_steady: bool
-
-
-class _Match(NamedTuple):
-    """What a label stands for in the fit's scenarios."""
-
-    condition: str
-    observable: str
-    log: bool
-
-
-def _measurement_rows(
-    scenarios: Mapping[str, Scenario], source: Measurements, noise: NoiseScales
-) -> pd.DataFrame:
-    """The rows of one file or DataFrame."""
-    table: pd.DataFrame = source if _is_already_read(source) else read_measurements(source)
-    matches = _match_rows(table, scenarios, noise)
-    log = np.array([match.log for match in matches])
-    values = table["value"].to_numpy()
-    has_no_logarithm = log & (values <= 0)
-    if has_no_logarithm.any():
-        row = int(np.argmax(has_no_logarithm))
-        reason = f"{values[row]:g} has no logarithm. Use linear noise for this observable."
-        raise _error_in_cell(table, row, "value", reason)
-    return pd.DataFrame(
-        {
-            "condition": [match.condition for match in matches],
-            "observable": [match.observable for match in matches],
-            "time": table["time"].to_numpy(),
-            "value": values,
-            "sigma": table["sigma"].to_numpy(),
-            "low": values,
-            "high": values,
-            "log": log,
-            "target": NO_TARGET,
-        }
-    )
-
-
-def _is_already_read(source: Measurements) -> bool:
-    """Whether a table is as `read_measurements` leaves it, and so need not be read again."""
-    if not isinstance(source, pd.DataFrame) or source.empty:
-        return False
-    if set(source.columns) != set(_MEASURED_COLUMNS):
-        return False
-    time = source["time"].to_numpy()
-    value = source["value"].to_numpy()
-    sigma = source["sigma"].to_numpy()
-    if any(column.dtype.kind != "f" for column in (time, value, sigma)):
-        return False
-    names = source["observable"].tolist() + source["condition"].tolist()
-    if not all(isinstance(name, str) for name in names):
-        return False
-    bad_sigma = (sigma <= 0) | np.isinf(sigma)  # NaN is a blank, which is allowed
-    return bool(np.all((time >= 0) & np.isfinite(value) & ~bad_sigma))
-
-
-def _match_rows(
-    table: pd.DataFrame, scenarios: Mapping[str, Scenario], noise: NoiseScales
-) -> list[_Match]:
-    """What each row measures. Many rows share a label, so each label is looked up only once."""
-    is_steady = np.isinf(table["time"].to_numpy()).tolist()
-    labels = list(map(_Label, table["condition"].tolist(), table["observable"].tolist(), is_steady))
-    matches: dict[_Label, _Match] = {}
-    for row, label in enumerate(labels):
-        if label in matches:
-            continue
-        try:
-            condition = _match_condition(label.condition, scenarios)
-        except InputError as error:
-            raise _error_in_cell(table, row, "condition", str(error)) from None
-        try:
-            observable = _match_observable(label, scenarios[condition])
-        except InputError as error:
-            raise _error_in_cell(table, row, "observable", str(error)) from None
-        matches[label] = _Match(condition, observable, _has_log_noise(observable, noise))
-    return [matches[label] for label in labels]
-
-
-def _error_in_cell(table: pd.DataFrame, row: int, column: str, reason: str) -> InputError:
-    """An error that points into the user's own file, by what `read_measurements` noted of it."""
-    source = table.attrs.get("source", "The DataFrame")
-    headers = table.attrs.get("headers", {})
-    if column in headers:
-        header = headers[column]
-    elif headers and column != "condition":
-        # The file is in wide form: a value stands in the column that is named for its observable.
-        header = table["observable"].iloc[row]
-    else:
-        header = column
-    return InputError(f"{source}, row {table.index[row]}, column {header!r}: {reason}")
-
-
-def _has_log_noise(observable: str, noise: NoiseScales) -> bool:
-    if isinstance(noise, Mapping):
-        short_name = observable.rpartition(".")[2]
-        scale = noise.get(observable, noise.get(short_name, "linear"))
-    else:
-        scale = noise
-    if scale not in _NOISE_SCALES:
-        raise unknown("noise scale", scale, _NOISE_SCALES)
-    return scale == "log"
-
-
-# Names, as people write them in tables
-
-
-def _match_condition(name: str, scenarios: Mapping[str, Scenario]) -> str:
-    """The condition that a name stands for. A blank one stands for the only condition."""
-    if not name and len(scenarios) == 1:
-        return next(iter(scenarios))
-    condition = _known_spelling(str(name), scenarios)
-    if condition in scenarios:
-        return condition
-    if not name:
-        raise InputError(f"A measurement has no condition. Give one of: {', '.join(scenarios)}.")
-    if UNNAMED_CONDITION in scenarios:
-        raise UnknownName(
-            f"Unknown condition {name!r}. Give a scenario for each condition, in a dict or with "
-            "--condition NAME=SCENARIO, or ignore that column."
+    A table has no standard deviation for what it could not measure, and limits alone give none.
+    """
+    is_censored = table["censored"] != 0
+    if not is_censored.any():
+        return table
+    is_blank = table["sigma"].isna()
+    medians = median_sigmas(table)
+    is_alone = ~table["observable"].isin(table["observable"][is_blank & ~is_censored])
+    borrows = is_blank & is_alone & table["observable"].isin(medians.index)
+    for name in table["observable"][borrows].unique():
+        _LOG.warning(
+            "The censored rows of %s have no sigma, and were given the median of its others, %.4g.",
+            name,
+            medians[name],
         )
-    raise unknown("condition", name, scenarios)
+    borrowed = table["observable"].map(medians).astype(float)
+    return table.assign(sigma=table["sigma"].mask(borrows, borrowed))
 
 
-def _match_observable(label: _Label, scenario: Scenario) -> str:
-    """The full name of a label's observable. A unit after the name must be the model's own."""
-    known = layout(scenario).observables
-    with_unit = _NAME_AND_UNIT.fullmatch(label.observable)
-    name = with_unit["name"] if with_unit else label.observable
-    observable = known[resolve(_known_spelling(name, known), known)]
-    if with_unit and key(with_unit["unit"]) != key(observable.unit):
-        raise InputError(
-            f"{label.observable!r} is not in {observable.name}'s unit, {observable.unit}. Convert "
-            f"it, or rename it to {observable.name} and free scale.{observable.name}."
+def _columns_needed(table: pd.DataFrame) -> list[str]:
+    """The usual columns, and those of the optional ones that some row needs."""
+    observables = table["observable"].to_numpy()
+    asked = set(observables[table["noise"].isin(VARYING_NOISE).to_numpy()])
+    varying = set(observables[has_noise_model(table, *VARYING_NOISE)]) if asked else set()
+    for name in sorted(asked - varying):
+        _LOG.warning(
+            "Every row of %s has a sigma, so its noise is not estimated. Leave the sigmas out to "
+            "fit proportional or combined noise.",
+            name,
         )
-    if label.is_steady and observable.accumulates:
-        raise accumulates(label.observable)
-    return observable.name
-
-
-def _known_spelling(name: str, known: Iterable[str]) -> str:
-    """The one known name that differs only in case or spaces, or else the name as it is."""
-    spellings: set[str] = set()
-    for full_name in known:
-        short_name = full_name.rpartition(".")[2]
-        spellings.update((full_name, short_name))
-    if name in spellings:
-        return name
-    alike = [spelling for spelling in spellings if key(spelling) == key(name)]
-    return alike[0] if len(alike) == 1 else name
-
-
-# Targets
-
-
-def _conditions_of(target: Target, scenarios: Mapping[str, Scenario]) -> list[str]:
-    if target.condition is None:
-        return list(scenarios)
-    return [_match_condition(target.condition, scenarios)]
+    is_needed = {"censored": table["censored"].any(), "noise": bool(varying)}
+    return _COLUMNS + [name for name in _OPTIONAL_COLUMNS if is_needed[name]]
 
 
 def _target_rows(scenario: Scenario, target: Target) -> pd.DataFrame:
@@ -279,5 +219,7 @@ def _target_rows(scenario: Scenario, target: Target) -> pd.DataFrame:
             "low": low,
             "high": high,
             "log": False,
+            "censored": 0,
+            "noise": "linear",
         }
     )

@@ -12,9 +12,18 @@ import numpy as np
 import pandas as pd
 
 from bonejax.core.scenario import Scenario
-from bonejax.fitting.data import is_measurement
-from bonejax.fitting.objective import Objective, Point, build_objective, misses, variance_floor
+from bonejax.fitting.data import VARYING_NOISE, censoring, has_noise_model, is_measurement
+from bonejax.fitting.likelihood import (
+    Derivatives,
+    derivatives,
+    lifted_off_zero,
+    log_density,
+    misses,
+)
+from bonejax.fitting.objective import Objective, Point, build_objective
 from bonejax.fitting.problem import Problem
+from bonejax.fitting.rows import rows_of, variance_floor
+from bonejax.fitting.score import noise_at
 from bonejax.fitting.search import move_onto_bounds
 from bonejax.fitting.step import SearchState
 from bonejax.fitting.uncertainty import Uncertainty, by_group, pooled
@@ -31,6 +40,26 @@ _EXACT_MISS_IN_SIGMAS = 1e-3
 # Data have no noise to speak of if their variance is within this factor of the floor, which is a
 # sigma within a hundred times the solver's error.
 _NOISELESS_FACTOR = 1e4
+# A term of combined noise is reported as zero if it is under this share of the variance of every
+# row that bears on the fit.
+_NEGLIGIBLE_SHARE = 1e-6
+# A parameter has no effect if its whole range moves the residuals by less than this many sigmas.
+_NO_EFFECT = 1e-9
+
+
+class NoiseTerms(NamedTuple):
+    """Estimated noise that follows the prediction. Proportional noise has no additive term."""
+
+    additive: float | None
+    proportional: float
+
+    def by_kind(self) -> dict[str, float]:
+        """The terms that the noise model has."""
+        return {kind: term for kind, term in self._asdict().items() if term is not None}
+
+    def sigma(self, predicted: np.ndarray) -> np.ndarray:
+        """The standard deviation at some predictions."""
+        return np.hypot(self.additive or 0.0, self.proportional * np.asarray(predicted))
 
 
 class NewNoise(NamedTuple):
@@ -54,7 +83,8 @@ class Estimate:
     Attributes:
         problem: What was fitted.
         best: The objective at the best point that was found.
-        jacobian: That of the residuals there. It is None in a fit that the first release saved.
+        jacobian: That of the residuals there, from `score.information_root`. It is None in a fit
+            that the first release saved.
         converged: Whether that point is an optimum.
         interrupted: Whether Ctrl-C ended the search.
         starts: Each start's outcome, the best first.
@@ -149,6 +179,11 @@ class Estimate:
         return self.names_where(self.uncertainty.spread.unidentifiable & ~self.uncertainty.unknown)
 
     @property
+    def without_effect(self) -> tuple[str, ...]:
+        """The parameters that move no residual at all."""
+        return self.names_where(np.diag(self.best.curvature) < _NO_EFFECT**2)
+
+    @property
     def open_directions(self) -> int:
         """How many combinations of those the data leave open."""
         return min(self.uncertainty.spread.open_directions, len(self.unidentifiable))
@@ -168,18 +203,57 @@ class Estimate:
         # The priors' rows follow the table's, and are left out.
         predicted = self.best.predicted[: len(table)]
         sigma = self.best.sigma[: len(table)]
-        miss = misses(
-            predicted, table["low"].to_numpy(), table["high"].to_numpy(), table["log"].to_numpy()
-        )
-        residual = 0 - miss / sigma  # a plain minus sign would show an exact match as -0
+        residual = 0 - self.row_derivatives.score  # a plain minus would show a match as -0
         shown = table[["condition", "observable", "time", "value"]]
-        return shown.assign(sigma=sigma, predicted=predicted, residual=residual)
+        shown = shown.assign(sigma=sigma, predicted=predicted, residual=residual)
+        return shown.assign(censored=table["censored"]) if "censored" in table else shown
+
+    @functools.cached_property
+    def row_derivatives(self) -> Derivatives:
+        """The score and the weight of each of the table's rows."""
+        table = self.problem.table
+        low, high, log = (table[name].to_numpy() for name in ("low", "high", "log"))
+        censored = censoring(table)
+        predicted = lifted_off_zero(self.best.predicted[: len(table)], low, log, censored)
+        z = misses(predicted, low, high, log) / self.best.sigma[: len(table)]
+        return derivatives(z, censored)
 
     @property
     def noise(self) -> dict[str, float]:
-        """The most likely sigma of each observable that came without one."""
-        rows = self.residuals[self.problem.table["sigma"].isna()]
-        return dict(zip(rows["observable"], rows["sigma"].tolist(), strict=True))
+        """The most likely sigma of each observable that came without one, or else its terms."""
+        terms = {
+            f"{kind}.{observable}": term
+            for observable, its_terms in self.noise_terms.items()
+            for kind, term in its_terms.by_kind().items()
+        }
+        return self.sigmas | terms
+
+    @functools.cached_property
+    def sigmas(self) -> dict[str, float]:
+        """The most likely sigma of each observable whose estimated noise is constant."""
+        table = self.problem.table
+        is_constant = table["sigma"].isna().to_numpy() & ~has_noise_model(table, *VARYING_NOISE)
+        sigmas = self.best.sigma[: len(table)][is_constant]
+        return dict(zip(table["observable"].to_numpy()[is_constant], sigmas.tolist(), strict=True))
+
+    @functools.cached_property
+    def noise_terms(self) -> dict[str, NoiseTerms]:
+        """The most likely noise of each observable whose sigma follows the prediction."""
+        table = self.problem.table
+        varying = set(table["observable"][has_noise_model(table, *VARYING_NOISE)])
+        if not varying:
+            return {}
+        combined = set(table["observable"][has_noise_model(table, "combined")])
+        with np.errstate(all="ignore"):
+            found = noise_at(rows_of(self.problem), self.best.predicted)
+        shares = found.shares[: len(table)] * self.row_derivatives.weight[:, None]
+        is_notable = (shares.max(axis=0) > _NEGLIGIBLE_SHARE).reshape(2, -1)
+        additive, proportional = (is_notable * [found.additive, found.proportional]).tolist()
+        return {
+            name: NoiseTerms(additive[index] if name in combined else None, proportional[index])
+            for index, name in enumerate(table["observable"].unique())
+            if name in varying
+        }
 
     def new_noise(self, observable: str, predicted: np.ndarray) -> NewNoise:
         """The noise around some predictions of a measured observable.
@@ -191,6 +265,9 @@ class Estimate:
         estimated = np.flatnonzero(is_own & table["sigma"].isna())
         rows = estimated if estimated.size else np.flatnonzero(is_own)
         sigma = np.full(np.shape(predicted), np.median(self.uncertainty.sigma[rows]))
+        if observable in self.noise_terms and observable not in self.uncertainty.collapsed:
+            correction = self.uncertainty.sigma[rows[0]] / self.best.sigma[rows[0]]
+            sigma = correction * self.noise_terms[observable].sigma(predicted)
         groups = enumerate(self.uncertainty.groups)
         group = next((position for position, each in groups if rows[0] in each.rows), None)
         return NewNoise(sigma, bool(table["log"].iloc[rows[0]]), group)
@@ -198,11 +275,10 @@ class Estimate:
     @property
     def is_noiseless(self) -> bool:
         """Whether an estimated sigma is so small that the solver's error moves the likelihood."""
-        floors = variance_floor(self.problem.table)
-        return any(
-            sigma**2 < _NOISELESS_FACTOR * floors[observable]
-            for observable, sigma in self.noise.items()
-        )
+        table = self.problem.table
+        rows = self.residuals[table["sigma"].isna()]
+        variances = (rows["sigma"] ** 2).groupby(rows["observable"]).mean()
+        return bool((variances < _NOISELESS_FACTOR * variance_floor(table)[variances.index]).any())
 
     @property
     def chi_square(self) -> float:
@@ -221,12 +297,16 @@ class Estimate:
 
     def _information_criterion(self, penalty: float) -> float:
         """-2 log-likelihood, plus a penalty for each parameter and each estimated sigma."""
-        # A limit has no density, and so no normalising constant.
-        rows = self.residuals.assign(log=self.problem.table["log"]).dropna(subset="value")
-        # Under log noise the density is still that of the value, not of its logarithm. The criteria
-        # of fits with different noise scales can then be compared.
-        widths = rows["sigma"] * np.where(rows["log"], rows["value"], 1)
-        deviance = self.chi_square + float(np.sum(np.log(2 * np.pi * widths**2)))
+        table = self.problem.table
+        density = log_density(
+            self.best.predicted[: len(table)],
+            self.best.sigma[: len(table)],
+            low=table["low"].to_numpy(),
+            high=table["high"].to_numpy(),
+            log=table["log"].to_numpy(),
+            censored=censoring(table),
+        )
+        deviance = -2 * (density.kernel.sum() + density.constant[table["value"].notna()].sum())
         parameter_count = len(self.problem.free) + len(self.noise)
         return float(deviance + penalty * parameter_count)
 

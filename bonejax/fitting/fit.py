@@ -1,7 +1,7 @@
 """The `fit` verb: define the problem, search from every start, and report on the best."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import optax
@@ -47,22 +47,28 @@ def fit(
     seed: int = 0,
     rtol: float = RTOL,
     progress: bool | None = None,
+    conditions: str | Iterable[str] | None = None,
+    rebalance: bool = True,
 ) -> Fit:
     """Find the most likely parameter values. Ctrl-C returns the best so far.
 
     It warns if it does not converge, if an estimated sigma collapses, or if chi-square is far too
-    large for the given sigmas.
+    large for the given sigmas. A censored row counts as the probability of lying beyond its limit
+    (Beal's M3). Values in a stated unit are converted to the observable's.
 
     Args:
-        scenario: A scenario, or a dict with one for each condition.
+        scenario: A scenario, or a dict with one for each condition. Conditions of the data that
+            the dict lacks are left out and reported, unless that looks like a slip.
         data: Measurements (a DataFrame or a file), a `Target`, or a list of any of these.
         free: Each parameter's bounds, `(low, high)`. A range of a hundredfold or more is searched
             on a log scale, unless a third entry says `"log"` or `"linear"`. Besides a scenario's
             names, there are `treated:nu` for one condition, and `scale.CTX` and `offset.CTX`,
             which map an observable to its measurements. One number is a factor around the current
             value. It scales a list, whose mean is then the value that is fitted.
-        noise: `"linear"` or `"log"`, for all observables or by name. On the log scale, a sigma is
-            that of the natural logarithm. A sigma that is not given is estimated.
+        noise: `"linear"`, `"log"`, `"proportional"` or `"combined"`, for all observables or by
+            name. Combined noise has the variance `additive^2 + (proportional * prediction)^2`. It
+            is estimated where no sigma is given. A given sigma is that row's whole standard
+            deviation, or under log noise that of its natural logarithm.
         priors: For a free parameter, `(mean, sd)` or `(median, sd, "log")`.
         optimizer: Any Optax optimiser. It works on one vector, in a box whose sides are the bounds,
             each of length one. By default, Adam.
@@ -73,6 +79,9 @@ def fit(
         seed: The seed for those.
         rtol: The solver's tolerance.
         progress: Whether to show progress. By default, only on a terminal.
+        conditions: The conditions to fit, by name. `*` stands for any text. By default, all.
+        rebalance: Whether the derived rates and the starting state follow the free parameters, so
+            that health stays steady. With `False` they keep their present values.
 
     >>> target = bj.Target(bj.pth_angle, -4.5)
     >>> best = bj.fit(bj.Buenzli2012(), target, free={"OBp_sat": (0.0015, 0.04)})
@@ -88,7 +97,9 @@ def fit(
     start_count = require_int("starts", starts, 1, _MOST_STARTS)
     seed = require_int("seed", seed)
 
-    problem, current_values = define_problem(scenario, data, free, noise, priors, rtol)
+    problem, current_values = define_problem(
+        scenario, data, free, noise, priors, rtol, conditions=conditions, rebalance=rebalance
+    )
     if optimizer is None:
         adapted = DEFAULT_OPTIMIZER
     else:
@@ -164,7 +175,10 @@ def _every_start_failed(problem: Problem, first_start: np.ndarray) -> SolveError
         cause = str(error)
     else:
         status = Status.NOT_FINITE
-        cause = "a prediction is not finite, or not positive under log noise."
+        cause = (
+            "a prediction is not finite, or not positive under log noise, or zero under "
+            "proportional noise."
+        )
     advice = (
         "Every start of the fit failed. Change the starting values or bounds, or use more starts."
     )

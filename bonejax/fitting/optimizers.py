@@ -20,7 +20,8 @@ import optax
 from jaxtyping import PyTree
 
 from bonejax.errors import InputError
-from bonejax.fitting.objective import Objective, Point, Rows, in_batches, score
+from bonejax.fitting.objective import Objective, Point, in_batches, point_from
+from bonejax.fitting.rows import Rows
 from bonejax.outputs import Traced
 from bonejax.ranges import Box
 
@@ -133,7 +134,7 @@ def _step_batch(
 ) -> tuple[jax.Array, Memory]:
     def evaluate(coordinates: jax.Array) -> Point:
         predicted, jacobian = model(*arguments, box.values(coordinates), box.slopes(coordinates))
-        return score(rows, cast(np.ndarray, coordinates), predicted, jacobian)
+        return point_from(rows, cast(np.ndarray, coordinates), predicted, jacobian)
 
     return jax.vmap(functools.partial(optimizer.step, evaluate=evaluate))(points, memories)
 

@@ -14,16 +14,34 @@ vector of fitted values, and each condition's `Bindings` say what that position 
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Collection, Mapping, Sequence
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bonejax.core.parts import Model
-from bonejax.core.scenario import Address, Scenario, address, as_scenario, declaration_at, value_at
+from bonejax.core.scenario import (
+    Address,
+    Scenario,
+    address,
+    as_scenario,
+    declaration_at,
+    value_at,
+    with_formulas_frozen,
+)
 from bonejax.errors import InputError, resolve, unknown
-from bonejax.fitting.data import UNNAMED_CONDITION, Data, NoiseScales, is_measurement, tabulate
+from bonejax.fitting.data import (
+    Data,
+    censoring,
+    has_noise_model,
+    is_measurement,
+    median_sigmas,
+    tabulate,
+)
+from bonejax.fitting.labels import UNNAMED_CONDITION
+from bonejax.fitting.measured import NoiseModels
 from bonejax.fitting.target import Target
 from bonejax.ranges import (
     Box,
@@ -90,7 +108,7 @@ class Problem:
     """All that defines a fit's objective.
 
     Attributes:
-        scenarios: Each condition's scenario, as it was given.
+        scenarios: Each condition's scenario, as it was given. It need not have any rows.
         table: What is to be matched. `bonejax.fitting.data` describes its columns.
         targets: The targets, to which the table refers by position.
         free: Each free parameter's range, in the order of the fitted values.
@@ -184,8 +202,7 @@ class Problem:
     def with_borrowed_sigmas(self, observables: Collection[str]) -> "Problem":
         """With the blank sigmas of these observables set to the median of their given ones."""
         table = self.table
-        theirs = table[table["observable"].isin(observables) & is_measurement(table)]
-        medians = theirs.dropna(subset="sigma").groupby("observable")["sigma"].median()
+        medians = median_sigmas(table[table["observable"].isin(observables)])
         filled = table["sigma"].fillna(table["observable"].map(medians).astype(float))
         borrowed = self.borrowed | medians.to_dict()
         return dataclasses.replace(self, table=table.assign(sigma=filled), borrowed=borrowed)
@@ -198,9 +215,12 @@ def define_problem(
     subject: Scenario | Model | Mapping[str, Scenario | Model],
     data: Data,
     free: object,
-    noise: NoiseScales,
+    noise: NoiseModels,
     priors: object,
     rtol: float,
+    *,
+    conditions: str | Iterable[str] | None = None,
+    rebalance: bool = True,
 ) -> tuple[Problem, np.ndarray]:
     """Check a fit's inputs. Returns its problem, and the free parameters' current values."""
     subjects = subject if isinstance(subject, Mapping) else {UNNAMED_CONDITION: subject}
@@ -211,7 +231,9 @@ def define_problem(
         priors = {}
     if not isinstance(priors, Mapping):
         raise InputError(f'priors takes a dict such as {{"nu": (0.5, 0.1)}}, not {priors!r:.80}.')
-    table, targets = tabulate(scenarios, data, noise)
+    scenarios, table, targets = tabulate(scenarios, data, noise, free, conditions)
+    if not rebalance:
+        scenarios = {name: with_formulas_frozen(each) for name, each in scenarios.items()}
 
     parsed = {}
     ranges = {}
@@ -231,6 +253,7 @@ def define_problem(
         parsed=parsed,
         priors={name: _parse_prior(name, given, ranges) for name, given in priors.items()},
         rtol=rtol,
+        rebalance=bool(rebalance),
     )
     _require_every_name_used(problem)
     _require_enough_rows_for_noise(problem)
@@ -341,12 +364,22 @@ def _require_every_name_used(problem: Problem) -> None:
 def _require_enough_rows_for_noise(problem: Problem) -> None:
     """Refuse to estimate noise from so few rows that the fit could pass through them all."""
     table = problem.table
-    blank_counts = table["observable"][table["sigma"].isna()].value_counts()
-    if blank_counts.empty:
-        return
-    if blank_counts.min() < 2 or len(table) <= len(problem.free):
-        raise InputError(
-            f"There are too few measurements of {blank_counts.idxmin()} ({blank_counts.min()}) to "
-            f"estimate their noise as well as {len(problem.free)} free parameters. Give a sigma "
-            "column."
-        )
+    is_blank = table["sigma"].isna().to_numpy()
+    observables = table["observable"].to_numpy()
+    # Limits alone say next to nothing about noise, so censored rows do not count.
+    is_uncensored = censoring(table) == 0
+    counts = Counter(observables[is_blank & is_uncensored])
+    with_two_terms = set(observables[has_noise_model(table, "combined")])
+    for name in sorted(dict.fromkeys(observables[is_blank]), key=counts.__getitem__):
+        if not counts[name]:
+            raise InputError(
+                f"Every measurement of {name} is censored, so its noise cannot be estimated. "
+                "Give those rows a sigma, or leave them out."
+            )
+        term_count = 2 if name in with_two_terms else 1
+        if counts[name] <= term_count or is_uncensored.sum() <= len(problem.free):
+            kind = "measurements" if is_uncensored.all() else "uncensored measurements"
+            raise InputError(
+                f"There are too few {kind} of {name} ({counts[name]}) to estimate their noise as "
+                f"well as {len(problem.free)} free parameters. Give a sigma column."
+            )

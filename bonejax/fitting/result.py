@@ -125,13 +125,19 @@ class Fit:
     def residuals(self) -> pd.DataFrame:
         """A row for each measurement and target, with its `predicted` value and its `residual`.
 
-        The residual is the value less the prediction, in sigmas, on the noise's own scale.
+        The residual is the value less the prediction, in sigmas, on the noise's own scale. If any
+        row is censored, the column `censored` is 1 below a limit and -1 above one. Such a row's
+        `value` is its limit, and its residual is the mean of those of values beyond the limit.
         """
         return self._estimate.residuals
 
     @property
     def noise(self) -> dict[str, float]:
-        """The most likely sigma of each observable that came without one."""
+        """The most likely sigma of each observable that came without one.
+
+        Combined noise has two entries, as `additive.CTX` and `proportional.CTX`, and proportional
+        noise has the second.
+        """
         return self._estimate.noise
 
     @property
@@ -141,7 +147,7 @@ class Fit:
 
     @property
     def aic(self) -> float:
-        """Akaike's information criterion. Each estimated sigma counts as a parameter."""
+        """Akaike's information criterion. Each entry of `noise` counts as a parameter."""
         return self._estimate.aic
 
     @property

@@ -7,13 +7,21 @@ For a linear model the two have the same distribution.
 An estimated sigma is itself uncertain, so each sample has its own, from the scaled inverse
 chi-square distribution of its group. For one group, the samples then follow Student's t.
 
-Every function here gives a row of coordinates in the unit box for each sample.
+Least squares adds the noise to the data themselves. A censored row has no value to add it to, so
+other fits add it to the fitted values, censor the outcome at the data's limits, and estimate again
+any noise that is correlated with the parameters.
+
+Every public function here gives a row of coordinates in the unit box for each sample.
 """
 
 import numpy as np
+import pandas as pd
 
+from bonejax.fitting.data import VARYING_NOISE, censoring, has_noise_model, is_measurement
 from bonejax.fitting.estimate import Estimate
+from bonejax.fitting.likelihood import lifted_off_zero, misses
 from bonejax.fitting.objective import Objective
+from bonejax.fitting.rows import Rows
 from bonejax.fitting.search import refit
 from bonejax.fitting.uncertainty import Group, Uncertainty, boxed_root
 from bonejax.progress import progress_bar
@@ -24,6 +32,8 @@ _DRAWS_PER_SAMPLE = 50
 _GIBBS_PASSES = 30
 # How many samples are refitted side by side, between two reports of progress.
 _REFITS_TOGETHER = 64
+# Resampled log noise is cut off here, since Student's t has tails that would overflow.
+_LARGEST_LOG_NOISE = 100
 
 
 # The linear approximation
@@ -121,7 +131,7 @@ def bootstrap(
         for first in range(0, len(starts), _REFITS_TOGETHER):
             batch = starts[first : first + _REFITS_TOGETHER]
             noise = _fresh_noise(random, uncertainty, len(batch))
-            resampled = objective.with_resampled_data(uncertainty.sigma, noise)
+            resampled = objective._replace(rows=_resampled(estimate, objective.rows, noise))
             samples.append(_refit_or_retry(resampled, batch, estimate.best.coordinates))
             advance(len(batch))
     return np.concatenate(samples)
@@ -135,6 +145,57 @@ def _refit_or_retry(objective: Objective, starts: np.ndarray, fallback: np.ndarr
         retried = refit(objective.for_points(failed), np.tile(fallback, (len(failed), 1)))
         optima.coordinates[failed] = retried.best.coordinates
     return optima.coordinates
+
+
+def _resampled(estimate: Estimate, rows: Rows, noise: np.ndarray) -> Rows:
+    """New data for each row of `noise`, which is in sigmas."""
+    sigma = estimate.uncertainty.sigma
+    # A row with an infinite sigma has no weight, and needs no noise.
+    error = np.where(np.isfinite(sigma), sigma, 0) * noise
+    if rows.censored is None:
+        return _moved(rows, error)._replace(sigma=sigma)
+
+    predicted = lifted_off_zero(estimate.best.predicted, rows.low, rows.log, rows.censored)
+    drawn = _moved(rows, misses(predicted, rows.low, rows.high, rows.log) + error)
+    table = estimate.problem.table
+    priors = (0, len(sigma) - len(table))
+    lower = np.pad(_limits(table, side=1), priors, constant_values=-np.inf)
+    upper = np.pad(_limits(table, side=-1), priors, constant_values=np.inf)
+
+    is_blank = table["sigma"].isna()
+    is_special = (is_blank & (censoring(table) != 0)) | has_noise_model(table, *VARYING_NOISE)
+    is_correlated = is_blank & table["observable"].isin(table["observable"][is_special])
+    is_estimated = np.pad(is_correlated, priors) & np.isfinite(sigma)
+    return drawn._replace(
+        low=drawn.low.clip(lower, upper),
+        high=drawn.high.clip(lower, upper),
+        censored=(drawn.low < lower).astype(int) - (drawn.high > upper),
+        sigma=np.where(is_estimated, np.nan, sigma),
+    )
+
+
+def _moved(rows: Rows, error: np.ndarray) -> Rows:
+    """The rows with their values moved by an error, on the scale of their noise."""
+    log_error = error.clip(-_LARGEST_LOG_NOISE, _LARGEST_LOG_NOISE)
+    factor = np.exp(np.where(rows.log, log_error, 0))
+    shift = np.where(rows.log, 0, error)
+    return rows._replace(low=rows.low * factor + shift, high=rows.high * factor + shift)
+
+
+def _limits(table: pd.DataFrame, side: int) -> np.ndarray:
+    """Each row's lower limit of quantification, or for a side of -1 its upper one.
+
+    A measured row states none. It takes the nearest of its observable's limits that it is within.
+    """
+    # With the sign turned, an upper limit is a lower one.
+    values = side * table["value"].to_numpy()
+    is_limit = censoring(table) == side
+    limits = np.full(len(table), -np.inf)
+    for observable in table["observable"][is_limit].unique():
+        is_own = ((table["observable"] == observable) & is_measurement(table)).to_numpy()
+        known = np.append(-np.inf, np.unique(values[is_own & is_limit]))
+        limits[is_own] = known[np.searchsorted(known, values[is_own], side="right") - 1]
+    return side * limits
 
 
 def _fresh_noise(random: np.random.Generator, uncertainty: Uncertainty, count: int) -> np.ndarray:

@@ -2,6 +2,9 @@
 
 `fit.json` begins with results, such as `values` and `standard_errors`, which are only for people
 and other programs to read. Loading computes those again, from what `_SavedFit` describes.
+
+A fit with censored rows, proportional or combined noise, or `rebalance=False` is in version 2 of
+the format, since a reader of version 1 would pass over those in silence. Others stay in version 1.
 """
 
 import dataclasses
@@ -18,6 +21,7 @@ import xarray as xr
 
 from bonejax.core.scenario import Scenario
 from bonejax.errors import InputError
+from bonejax.fitting.data import is_least_squares
 from bonejax.fitting.estimate import Estimate
 from bonejax.fitting.objective import Point
 from bonejax.fitting.problem import Prior, Problem, parse_names
@@ -30,6 +34,7 @@ from bonejax.outputs import OUTPUTS, known_name
 from bonejax.ranges import Range
 
 _FILE_NAME = "fit.json"
+_EXTENDED_VERSION = 2
 # A larger file is refused, rather than left to fill the memory.
 _MOST_MEGABYTES = 1000
 # A user's name is cut to this length in a file's name, well within what file systems allow.
@@ -51,6 +56,7 @@ class _SavedProblem(TypedDict):
     priors: dict[str, tuple[float, float, bool]]
     rtol: float
     borrowed: NotRequired[dict[str, float]]
+    rebalance: NotRequired[bool]
 
 
 class _SavedOptimum(TypedDict):
@@ -78,6 +84,7 @@ def save_estimate(estimate: Estimate, folder: files.PathLike) -> None:
     folder = files.require_folder(folder)
     document = {
         **files.stamp(),
+        "format_version": _format_version(estimate.problem),
         **_results(estimate),
         "profiles": [
             (name, level, profile.to_dict()) for (name, level), profile in estimate.profiles.items()
@@ -95,6 +102,11 @@ def save_estimate(estimate: Estimate, folder: files.PathLike) -> None:
     for condition, stem in file_stems("scenario", scenarios).items():
         save_scenario(scenarios[condition], folder / f"{stem}.toml")
     write_table(estimate.residuals, folder / "residuals.csv")
+
+
+def _format_version(problem: Problem) -> int:
+    is_extended = not is_least_squares(problem.table) or not problem.rebalance
+    return _EXTENDED_VERSION if is_extended else 1
 
 
 def _results(estimate: Estimate) -> dict[str, object]:
@@ -129,7 +141,7 @@ def _encode_problem(problem: Problem) -> _SavedProblem:
             "has a lambda or a local class. Or keep fit.values as JSON, and the weights with "
             "equinox.tree_serialise_leaves(path, fit.scenario)."
         ) from None
-    return {
+    saved: _SavedProblem = {
         "scenarios": scenarios,
         "table": problem.table.to_dict("list"),
         "targets": [known_name(target.output) for target in problem.targets],
@@ -142,6 +154,9 @@ def _encode_problem(problem: Problem) -> _SavedProblem:
         "rtol": problem.rtol,
         "borrowed": problem.borrowed,
     }
+    if not problem.rebalance:
+        saved["rebalance"] = False
+    return saved
 
 
 def _encode_optimum(estimate: Estimate) -> _SavedOptimum:
@@ -192,7 +207,7 @@ def load_estimate(path: Path) -> Estimate:
     text = files.decode(files.read_bytes(path, _MOST_MEGABYTES))
     try:
         document = json.loads(text)
-        files.check_version(document["format_version"], path)
+        files.check_version(document["format_version"], path, newest=_EXTENDED_VERSION)
         return _decode_estimate(document, source=str(path))
     except InputError:  # it says what is wrong already, and would be caught as a ValueError
         raise
@@ -227,6 +242,7 @@ def _decode_problem(saved: _SavedProblem, source: str) -> Problem:
         priors={name: Prior(*prior) for name, prior in saved["priors"].items()},
         rtol=saved["rtol"],
         borrowed=saved.get("borrowed", {}),
+        rebalance=saved.get("rebalance", True),
     )
 
 
@@ -239,7 +255,8 @@ def _decode_optimum(saved: _SavedOptimum, problem: Problem) -> Estimate:
     best = Point(*(_decode_floats(saved["optimum"][key]) for key in _POINT_KEYS))
     jacobian = None
     if saved.get("jacobian") is not None:
-        shape = (len(best.sigma), len(best.coordinates))
+        block_count = 1 if is_least_squares(problem.table) else 2
+        shape = (block_count * len(best.sigma), len(best.coordinates))
         jacobian = _decode_floats(saved["jacobian"]).reshape(shape)
     return Estimate(
         problem=problem,

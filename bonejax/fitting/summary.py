@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from bonejax.fitting.data import is_measurement
+from bonejax.fitting.data import censoring, has_noise_model, is_measurement
 from bonejax.fitting.estimate import Estimate
-from bonejax.fitting.objective import variance_floor
+from bonejax.fitting.rows import variance_floor
 from bonejax.ranges import describe_scaled, scaled_names
 
 # A start has reached the best optimum if its -2 log-likelihood is within this of it, which is ten
@@ -59,8 +59,26 @@ def _goodness_lines(estimate: Estimate) -> list[str]:
         f"chi-square {estimate.chi_square:.6g} over {len(estimate.residuals)} rows; "
         f"AIC {estimate.aic:.6g}; BIC {estimate.bic:.6g}",
         f"{reached} of {len(starts)} starts reached this optimum; {failed} failed",
-        *(f"estimated sigma of {name}: {sigma:.4g}" for name, sigma in estimate.noise.items()),
+        *_censoring_lines(estimate),
+        *_noise_lines(estimate),
     ]
+
+
+def _censoring_lines(estimate: Estimate) -> list[str]:
+    censored = censoring(estimate.problem.table)
+    if not censored.any():
+        return []
+    counts = {"below": np.sum(censored > 0), "above": np.sum(censored < 0)}
+    sides = " and ".join(f"{count} {side} a limit" for side, count in counts.items() if count)
+    return [f"{np.count_nonzero(censored)} of {len(censored)} rows are censored: {sides}"]
+
+
+def _noise_lines(estimate: Estimate) -> list[str]:
+    lines = [f"estimated sigma of {name}: {sigma:.4g}" for name, sigma in estimate.sigmas.items()]
+    for name, terms in estimate.noise_terms.items():
+        described = ", ".join(f"{kind} {term:.4g}" for kind, term in terms.by_kind().items())
+        lines.append(f"estimated noise of {name}: {described}")
+    return lines
 
 
 def concerns(estimate: Estimate) -> list[str]:
@@ -139,6 +157,12 @@ def noise_concerns(estimate: Estimate) -> list[str]:
             "matched exactly, though others are noisy. If they are rounded or were not measured, "
             "the errors are far too small. Give them a sigma."
         )
+    messages += [
+        f"The additive noise of {name} has collapsed: some of its values are 0, and are predicted "
+        "to be 0. If they are so by definition, leave them out. If they are below a limit of "
+        "quantification, give that limit."
+        for name in _collapsed_on_zeros(estimate)
+    ]
     excess = _excess_chi_square(estimate)
     if excess is not None:
         messages.append(
@@ -148,6 +172,18 @@ def noise_concerns(estimate: Estimate) -> list[str]:
             "small. Look at the residuals, and use more starts."
         )
     return messages
+
+
+def _collapsed_on_zeros(estimate: Estimate) -> list[str]:
+    """The observables whose combined noise is proportional only because zeros are matched."""
+    table = estimate.problem.table
+    is_zero = (table["value"].to_numpy() == 0) & (censoring(table) == 0)
+    is_zero &= has_noise_model(table, "combined")
+    if not is_zero.any() or estimate.is_noiseless:
+        return []
+    zeros = estimate.residuals[is_zero]
+    is_matched = zeros["sigma"] ** 2 < zeros["observable"].map(variance_floor(table))
+    return zeros["observable"][is_matched].unique().tolist()
 
 
 def _has_noisy_measurements(estimate: Estimate) -> bool:
@@ -174,9 +210,10 @@ def _excess_chi_square(estimate: Estimate) -> _Excess | None:
     Targets are left out, since their sigmas are weights, and `missed` reports on them.
     """
     table = estimate.problem.table
-    # A row has one degree of freedom, less what the fit spends on following it.
+    # A row has one degree of freedom, less what the fit spends on following it. A censored row has
+    # only its weight, since the mean square of a score is its information.
     leverage = estimate.uncertainty.leverage[: len(table)]
-    rows = estimate.residuals.assign(degrees=1 - leverage)
+    rows = estimate.residuals.assign(degrees=estimate.row_derivatives.weight - leverage)
     tested = rows[table["sigma"].notna() & is_measurement(table)]
     subsets = [("the measurements", tested), *tested.groupby("observable", sort=False)]
     for subject, subset in subsets:
@@ -202,11 +239,19 @@ def _value_concerns(estimate: Estimate) -> list[str]:
             f"On a bound: {', '.join(estimate.at_bound)}. Widen it if you can; the standard errors "
             "take no account of it, but a profile does."
         )
-    if estimate.unidentifiable:
-        count = estimate.open_directions
+    frozen_out = () if estimate.problem.rebalance else estimate.without_effect
+    if frozen_out:
+        messages.append(
+            f"No effect on the fit: {', '.join(frozen_out)}. With rebalance=False, the "
+            "derived rates and the starting state follow no parameter. Free those themselves, or "
+            "rebalance."
+        )
+    unidentifiable = [name for name in estimate.unidentifiable if name not in frozen_out]
+    if unidentifiable:
+        count = max(estimate.open_directions - len(frozen_out), 1)
         freedom = "One degree of freedom is" if count == 1 else f"{count} degrees of freedom are"
         messages.append(
-            f"The data cannot fix {', '.join(estimate.unidentifiable)}. {freedom} left: hold that "
+            f"The data cannot fix {', '.join(unidentifiable)}. {freedom} left: hold that "
             "many fixed, or add data or a prior."
         )
     return messages

@@ -15,6 +15,10 @@ without a sigma are a group, and share one estimate of it.
 
 For one group and a linear model, this is the t interval of ordinary regression.
 
+Censored rows add information, but say little of a sigma, so only a group's measured rows count
+towards its degrees of freedom. Combined noise spends one more on its second term. The Jacobian then
+has two blocks of rows (see `score.py`), and each row of the table has a row in both.
+
 Steps 2 and 3 work in whitened coordinates, in which the plain covariance is the identity.
 """
 
@@ -25,8 +29,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from bonejax.fitting.objective import Point, variance_floor
+from bonejax.fitting.data import censoring, has_noise_model, is_least_squares
+from bonejax.fitting.objective import Point
 from bonejax.fitting.problem import Problem
+from bonejax.fitting.rows import variance_floor
 
 # How many standard deviations of a normal distribution hold 95 % of it: about 1.96.
 NORMAL_95 = special.ndtri(0.975)
@@ -138,7 +144,7 @@ class Group(NamedTuple):
 
     Attributes:
         rows: Their positions in the table.
-        size: How many they are.
+        size: How many of them are measured, and not censored.
         degrees: Their degrees of freedom.
         information: Their part of the curvature, in whitened coordinates. An eigenvalue is the
             share of the weight that they have in some direction.
@@ -157,8 +163,17 @@ class Group(NamedTuple):
         return _matrix_function(self.information, lambda w: 4 * w * (1 - w)) / self.degrees
 
 
-def _build_groups(members: Sequence[tuple[np.ndarray, float]], whitened: np.ndarray) -> list[Group]:
-    """A group for each set of rows and its degrees of freedom, from the whitened Jacobian.
+class _Members(NamedTuple):
+    """The first fields of a `Group`, and its rows of the Jacobian."""
+
+    rows: np.ndarray
+    size: int
+    degrees: float
+    jacobian_rows: np.ndarray
+
+
+def _build_groups(members: Sequence[_Members], whitened: np.ndarray) -> list[Group]:
+    """A group for each set of rows, from the whitened Jacobian.
 
     On average an estimated weight is too large by a = degrees / (degrees - 2). Where many like
     groups share a parameter, the curvature is too large by that factor, and the estimate also
@@ -170,20 +185,22 @@ def _build_groups(members: Sequence[tuple[np.ndarray, float]], whitened: np.ndar
     nothing for a group without a rival, Kenward and Roger's term for large groups, and a^2 for many
     small ones. Of a pair's two terms, group g is charged w_g w_h (a_g - 1) (a_h + 1).
     """
-    shares = [whitened[rows].T @ whitened[rows] for rows, _ in members]  # w
-    biases = [2 / (max(degrees, _FEWEST_DEGREES_FOR_WEIGHT) - 2) for _, degrees in members]  # a - 1
+    shares = [
+        whitened[each.jacobian_rows].T @ whitened[each.jacobian_rows] for each in members
+    ]  # w
+    biases = [2 / (max(each.degrees, _FEWEST_DEGREES_FOR_WEIGHT) - 2) for each in members]  # a - 1
     # The sum of (a + 1) w over all rows, whose shares add up to the identity.
     total = 2 * np.eye(whitened.shape[1])
     for share, bias in zip(shares, biases, strict=True):
         total += bias * share
 
     groups = []
-    for (rows, degrees), share, bias in zip(members, shares, biases, strict=True):
+    for each, share, bias in zip(members, shares, biases, strict=True):
         rivals = total - (bias + 2) * share
         # A root on each side keeps the product symmetric and positive, as a covariance must be.
         root = _matrix_function(share, np.sqrt)
         weighting_error = bias * root @ rivals @ root
-        groups.append(Group(rows, len(rows), degrees, share, weighting_error))
+        groups.append(Group(each.rows, each.size, each.degrees, share, weighting_error))
     return groups
 
 
@@ -204,7 +221,7 @@ class Uncertainty:
 
     Attributes:
         sigma: Each row's, corrected for its degrees of freedom. It is infinite if it collapsed.
-        jacobian: That of the residuals, in those sigmas.
+        jacobian: That of the residuals, in those sigmas. Of two blocks, it is the first.
         curvature: The Gauss-Newton curvature, in those sigmas.
         spread: Its inverse.
         leverage: How far the fit follows each row, from 0 to 1.
@@ -328,42 +345,52 @@ def _student_t(degrees: np.ndarray, level: float) -> np.ndarray:
 def by_group(problem: Problem, best: Point, jacobian: np.ndarray) -> Uncertainty:
     """The uncertainty at an optimum, from the Jacobian of its residuals."""
     table = problem.table
+    row_count = len(best.sigma)
+    block_count = len(jacobian) // row_count
+    # The search's curvature is an expected information, which is this only for least squares.
+    information = best.curvature if is_least_squares(table) else jacobian.T @ jacobian
     # The diagonal of the hat matrix, J (J^T J)^-1 J^T.
-    leverage = np.sum((jacobian @ _invert_curvature(best.curvature).root) ** 2, axis=1)
+    leverage = np.sum((jacobian @ _invert_curvature(information).root) ** 2, axis=1)
+    leverage = leverage.reshape(block_count, row_count).sum(axis=0)
     floors = variance_floor(table)
+    is_uncensored = censoring(table) == 0
+    is_combined = has_noise_model(table, "combined")
 
     # The most likely sigma is too small, since the fit has followed some of the noise.
-    correction = np.ones(len(jacobian))
+    correction = np.ones(row_count)
     members = []
     collapsed = []
     exact = []
     for observable, blank in table[table["sigma"].isna()].groupby("observable", sort=False):
         rows = blank.index.to_numpy()
-        degrees = len(rows) - leverage[rows].sum()
-        is_matched = best.sigma[rows[0]] ** 2 < _EXACT_MATCH_FACTOR * floors[observable]
-        is_interpolated = is_matched and _has_no_spare_rows(jacobian[rows], leverage[rows])
+        measured = rows[is_uncensored[rows]]
+        degrees = len(measured) - leverage[measured].sum() - is_combined[rows[0]]
+        is_matched = np.mean(best.sigma[measured] ** 2) < _EXACT_MATCH_FACTOR * floors[observable]
+        is_interpolated = is_matched and _has_no_spare_rows(jacobian[measured], leverage[measured])
         if degrees < _FEWEST_DEGREES or is_interpolated:
             collapsed.append(str(observable))
             correction[rows] = np.inf  # which leaves these rows no weight
             continue
-        members.append((rows, degrees))
-        correction[rows] = np.sqrt(len(rows) / degrees)
+        jacobian_rows = np.add.outer(row_count * np.arange(block_count), rows).ravel()
+        members.append(_Members(rows, len(measured), degrees, jacobian_rows))
+        correction[rows] = np.sqrt(len(measured) / degrees)
         if is_matched and leverage[rows].sum() > _NOTABLE_LEVERAGE:
             exact.append(str(observable))
 
-    corrected = jacobian / correction[:, None]
+    divisors = np.tile(correction, block_count)
+    corrected = jacobian / divisors[:, None]
     curvature = corrected.T @ corrected
     spread = _invert_curvature(curvature)
     return Uncertainty(
         sigma=best.sigma * correction,
-        jacobian=corrected,
+        jacobian=corrected[:row_count],
         curvature=curvature,
         spread=spread,
         leverage=leverage,
         groups=_build_groups(members, corrected @ spread.root),
         collapsed=tuple(collapsed),
         exact=tuple(exact),
-        unknown=_parameters_fixed_by(jacobian[np.isinf(correction)], curvature),
+        unknown=_parameters_fixed_by(jacobian[np.isinf(divisors)], curvature),
     )
 
 

@@ -131,16 +131,16 @@ def _decode_western(content: bytes) -> str:
     return content.decode("cp1252", errors="replace")
 
 
-def check_version(version: object, source: PathLike) -> None:
-    """Refuse a file that is not in a format that this release knows."""
+def check_version(version: object, source: PathLike, newest: int = FORMAT_VERSION) -> None:
+    """Refuse a file in a format that this release does not know. Some kinds have a `newest`."""
     if version is None:
         raise InputError(
             f"{source} has no format version, so bonejax did not write it. Open it with xarray."
         )
-    if isinstance(version, bool) or version != FORMAT_VERSION:  # Python takes True for 1
+    if isinstance(version, bool) or version not in range(1, newest + 1):  # True counts as 1
         raise InputError(
             f"{source} has format version {version!r}, and this bonejax reads version "
-            f"{FORMAT_VERSION}. If a later release wrote it, upgrade bonejax."
+            f"{newest}. If a later release wrote it, upgrade bonejax."
         )
 
 

@@ -1,11 +1,14 @@
-"""Files as the first release wrote them. They are never written again: each must always open."""
+"""Files as releases wrote them. They are never written again: each must always open."""
 
+import json
 from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import bonejax as bj
+from bonejax.fitting.result import estimate_of
 from bonejax.io.scenario_file import parse_scenario
 from tests.common import CELLS, error, reference
 
@@ -82,6 +85,21 @@ def test_a_fit_to_data():
     assert (
         best.scenario["b"]["OBp_bar"] == bj.load(STORED / "fit_to_data/scenario-b.toml")["OBp_bar"]
     )
+
+
+def test_a_fit_in_version_2():
+    """Synthetic levels in two conditions: combined noise, a censored row and frozen formulas."""
+    best = bj.load(STORED.with_name("version2") / "fit")
+    rows = best.residuals
+    assert rows["censored"].tolist() == [1, 0, 0, 0, 0, 0, 0, 0, 0]
+    sigma = np.hypot(best.noise["additive.OBp"], best.noise["proportional.OBp"] * rows["predicted"])
+    assert rows["sigma"].to_numpy() == pytest.approx(sigma)
+    density = stats.norm(rows["predicted"], sigma)
+    likelihood = density.logcdf(rows["value"])[0] + density.logpdf(rows["value"])[1:].sum()
+    assert best.aic == pytest.approx(-2 * likelihood + 2 * 4)
+    saved = json.loads((STORED.with_name("version2") / "fit/fit.json").read_text())
+    assert best.standard_errors == pytest.approx(saved["standard_errors"])
+    assert not estimate_of(best).problem.rebalance
 
 
 def test_a_fit_to_a_target():
