@@ -29,7 +29,7 @@ import pandas as pd
 from bonejax.core.scenario import Scenario
 from bonejax.errors import InputError, resolve
 from bonejax.fitting.labels import UNNAMED_CONDITION as UNNAMED_CONDITION  # noqa: PLC0414
-from bonejax.fitting.labels import choose_arms
+from bonejax.fitting.labels import choose_conditions
 from bonejax.fitting.measured import (
     Measurements,
     NoiseModels,
@@ -115,32 +115,32 @@ def tabulate(
         raise InputError("There is nothing to fit. Give measurements, or a Target.")
     sources = [as_read(item) for item in items if not isinstance(item, Target)]
     given_targets = [item for item in items if isinstance(item, Target)]
-    arms = choose_arms(scenarios, sources, given_targets, conditions)
+    chosen = choose_conditions(scenarios, sources, given_targets, conditions)
 
     tables = []
     left_out: set[str] = set()
     for source in sources:
-        is_fitted = source["condition"].isin(list(arms.condition_of)).to_numpy()
+        is_fitted = source["condition"].isin(list(chosen.condition_of)).to_numpy()
         left_out.update(source["observable"].to_numpy()[~is_fitted])
         if is_fitted.any():
             fitted = source if is_fitted.all() else source[is_fitted]
-            tables.append(measurement_rows(fitted, arms, noise, free).assign(target=NO_TARGET))
+            tables.append(measurement_rows(fitted, chosen, noise, free).assign(target=NO_TARGET))
     if isinstance(noise, Mapping):
         _require_measured(noise, tables, left_out)
 
     targets: list[Target] = []
     for target in given_targets:
-        for condition in arms.conditions_of(target):
-            rows = _target_rows(arms.scenarios[condition], target)
+        for condition in chosen.of_target(target):
+            rows = _target_rows(chosen.scenarios[condition], target)
             tables.append(rows.assign(condition=condition, target=len(targets)))
             targets.append(target)
     if not tables:
         raise InputError(
-            f"There is nothing to fit: the data have no rows for {', '.join(arms.scenarios)}. "
+            f"There is nothing to fit: the data have no rows for {', '.join(chosen.scenarios)}. "
             "Choose other conditions."
         )
     table = _with_censored_sigmas(pd.concat(tables, ignore_index=True))
-    return Tabulated(arms.scenarios, table[_columns_needed(table)], targets)
+    return Tabulated(chosen.scenarios, table[_columns_needed(table)], targets)
 
 
 def _require_measured(

@@ -247,6 +247,7 @@ class Estimate:
         with np.errstate(all="ignore"):
             found = noise_at(rows_of(self.problem), self.best.predicted)
         shares = found.shares[: len(table)] * self.row_derivatives.weight[:, None]
+        # `shares` has a column for each additive term, and then for each proportional one.
         is_notable = (shares.max(axis=0) > _NEGLIGIBLE_SHARE).reshape(2, -1)
         additive, proportional = (is_notable * [found.additive, found.proportional]).tolist()
         return {

@@ -63,7 +63,7 @@ def error_in_cell(table: pd.DataFrame, row: int, column: str, reason: str) -> In
 # Conditions
 
 
-class Arms(NamedTuple):
+class Conditions(NamedTuple):
     """The conditions that are fitted.
 
     Attributes:
@@ -74,7 +74,7 @@ class Arms(NamedTuple):
     scenarios: dict[str, Scenario]
     condition_of: dict[str, str]
 
-    def conditions_of(self, target: Target) -> list[str]:
+    def of_target(self, target: Target) -> list[str]:
         """The conditions that a target is on."""
         if target.condition is None:
             return list(self.scenarios)
@@ -82,19 +82,19 @@ class Arms(NamedTuple):
         return [self.condition_of[label]] if label in self.condition_of else []
 
 
-def choose_arms(
+def choose_conditions(
     scenarios: Mapping[str, Scenario],
     tables: Sequence[pd.DataFrame],
     targets: Sequence[Target],
     wanted: str | Iterable[str] | None,
-) -> Arms:
+) -> Conditions:
     """Match the labels of the data to the scenarios, and keep the `wanted` conditions, or all."""
     patterns = None if wanted is None else as_patterns(wanted)
     labels = list(dict.fromkeys(label for table in tables for label in table["condition"].unique()))
     of_targets = [str(target.condition) for target in targets if target.condition is not None]
     if list(scenarios) == [UNNAMED_CONDITION]:
         kept = _labels_of_one_scenario(tables, labels, of_targets, patterns)
-        return Arms(dict(scenarios), dict.fromkeys(kept, UNNAMED_CONDITION))
+        return Conditions(dict(scenarios), dict.fromkeys(kept, UNNAMED_CONDITION))
 
     names = {label: _condition_name(label, scenarios) for label in [*labels, *of_targets]}
     if "" in labels and names[""] not in scenarios:
@@ -123,7 +123,7 @@ def choose_arms(
         _report_left_out(tables, strays)
     for name in sorted(set(patterns or ()).intersection(fitted).difference(names.values())):
         _LOG.warning("The condition %r was asked for, but the data have no row of it.", name)
-    return Arms(fitted, {label: name for label, name in names.items() if name in fitted})
+    return Conditions(fitted, {label: name for label, name in names.items() if name in fitted})
 
 
 def _condition_name(label: str, scenarios: Mapping[str, Scenario]) -> str:
@@ -152,7 +152,8 @@ def _labels_of_one_scenario(
         if label and label not in named:
             raise InputError(f"Unknown condition {label!r} in a target. {remedy}")
     if patterns is not None:
-        named = select(patterns, named, "condition")
+        chosen = set(map(key, select(patterns, named, "condition")))
+        named = [label for label in named if key(label) in chosen]
     if len(set(map(key, named))) > 1:
         reason = f"Unknown condition {named[0]!r}: there is one scenario for {_listed(named)}."
         raise _error_at_label(tables, named[0], f"{reason} {remedy}")

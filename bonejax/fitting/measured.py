@@ -15,7 +15,7 @@ import pandas as pd
 from bonejax.core.equations import Observable, layout
 from bonejax.core.scenario import Scenario
 from bonejax.errors import InputError, resolve, unknown
-from bonejax.fitting.labels import Arms, error_in_cell, known_spelling, source_of
+from bonejax.fitting.labels import Conditions, error_in_cell, known_spelling, source_of
 from bonejax.fitting.units import Conversion, conversion, is_ratio_to_baseline
 from bonejax.io.files import PathLike
 from bonejax.io.tables.measurements import read_measurements
@@ -71,10 +71,10 @@ def _stated_units(table: pd.DataFrame) -> list[str]:
 
 
 def measurement_rows(
-    table: pd.DataFrame, arms: Arms, noise: NoiseModels, free: Collection[object]
+    table: pd.DataFrame, conditions: Conditions, noise: NoiseModels, free: Collection[object]
 ) -> pd.DataFrame:
     """The rows of a table whose conditions are all fitted. `free` has the free names."""
-    matches, which = _match_rows(table, arms, noise, free)
+    matches, which = _match_rows(table, conditions, noise, free)
 
     def by_row(by_match: list[object]) -> np.ndarray:
         return np.array(by_match)[which]
@@ -141,7 +141,7 @@ class _Match(NamedTuple):
 
 
 def _match_rows(
-    table: pd.DataFrame, arms: Arms, noise: NoiseModels, free: Collection[object]
+    table: pd.DataFrame, conditions: Conditions, noise: NoiseModels, free: Collection[object]
 ) -> tuple[list[_Match], np.ndarray]:
     """The match of each distinct label, and which is each row's. Many rows share a label."""
     labels = map(
@@ -157,7 +157,7 @@ def _match_rows(
     for row, label in enumerate(labels):
         if label not in positions:
             positions[label] = len(matches)
-            matches.append(_match_label(table, row, label, arms, noise, free))
+            matches.append(_match_label(table, row, label, conditions, noise, free))
         which.append(positions[label])
     return matches, np.array(which)
 
@@ -166,14 +166,14 @@ def _match_label(
     table: pd.DataFrame,
     row: int,
     label: _Label,
-    arms: Arms,
+    conditions: Conditions,
     noise: NoiseModels,
     free: Collection[object],
 ) -> _Match:
     """What a label stands for, or an error that points at the row in which it first appears."""
-    condition = arms.condition_of[label.condition]
+    condition = conditions.condition_of[label.condition]
     try:
-        observable = _match_observable(label, arms.scenarios[condition])
+        observable = _match_observable(label, conditions.scenarios[condition])
     except InputError as error:
         raise error_in_cell(table, row, "observable", str(error)) from None
 

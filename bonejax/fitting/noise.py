@@ -246,7 +246,8 @@ def _with_vertices(values: np.ndarray) -> np.ndarray:
     rise_before = values[:-2] - values[1:-1]
     rise_after = values[2:] - values[1:-1]
     is_dip = (rise_before > 0) & (rise_after > 0)
-    depth = xp.where(is_dip, (rise_after - rise_before) ** 2 / (8 * (rise_after + rise_before)), 0)
+    second_difference = xp.where(is_dip, rise_after + rise_before, xp.inf)
+    depth = (rise_after - rise_before) ** 2 / (8 * second_difference)
     return xp.concatenate([values[:1], values[1:-1] - depth, values[-1:]])
 
 

@@ -185,9 +185,8 @@ def _build_groups(members: Sequence[_Members], whitened: np.ndarray) -> list[Gro
     nothing for a group without a rival, Kenward and Roger's term for large groups, and a^2 for many
     small ones. Of a pair's two terms, group g is charged w_g w_h (a_g - 1) (a_h + 1).
     """
-    shares = [
-        whitened[each.jacobian_rows].T @ whitened[each.jacobian_rows] for each in members
-    ]  # w
+    own_rows = [each.jacobian_rows for each in members]
+    shares = [whitened[rows].T @ whitened[rows] for rows in own_rows]  # w
     biases = [2 / (max(each.degrees, _FEWEST_DEGREES_FOR_WEIGHT) - 2) for each in members]  # a - 1
     # The sum of (a + 1) w over all rows, whose shares add up to the identity.
     total = 2 * np.eye(whitened.shape[1])
