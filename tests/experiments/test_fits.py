@@ -2,7 +2,13 @@
 
 import pytest
 
-from experiments import calibrate_angle, interval_coverage, recover_tumour, small_group_coverage
+from experiments import (
+    calibrate_angle,
+    censored_coverage,
+    interval_coverage,
+    recover_tumour,
+    small_group_coverage,
+)
 
 
 def test_calibrate_angle(tmp_path):
@@ -21,3 +27,8 @@ def test_interval_coverage(tmp_path):
 def test_small_group_coverage(tmp_path):
     design = {"shared": small_group_coverage.DESIGNS["shared with 30 rows"]}
     assert small_group_coverage.main(tmp_path, 3, design, samples=40).to_numpy().mean() >= 70
+
+
+def test_censored_coverage(tmp_path):
+    bias = censored_coverage.main(tmp_path, 3, ["linear"])["bias"]
+    assert bias["linear", "dropped"] < bias["linear", "censored"] - 2
