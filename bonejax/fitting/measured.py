@@ -102,6 +102,7 @@ def measurement_rows(
     )
     _refuse_negative_ratios(table, rows, by_row([match.is_ratio for match in matches]))
     _refuse_what_noise_cannot_give(table, rows)
+    _refuse_misread_log_sigmas(table, rows)
     _report_units(table, matches)
     return rows
 
@@ -301,3 +302,15 @@ def _refuse_what_noise_cannot_give(table: pd.DataFrame, rows: pd.DataFrame) -> N
             "value is below a limit of quantification, give that limit, as in <0.05."
         )
         raise error_in_cell(table, int(np.argmax(has_no_noise)), "value", reason)
+
+
+def _refuse_misread_log_sigmas(table: pd.DataFrame, rows: pd.DataFrame) -> None:
+    """Refuse to take a sigma for a value's own where PEtab's tables say it is the logarithm's."""
+    stated = table.attrs.get("noise")
+    if not stated:
+        return
+    is_of_logarithm = (table["observable"].map(stated) == "log") & table["sigma"].notna()
+    is_misread = is_of_logarithm.to_numpy() & ~rows["log"].to_numpy()
+    if is_misread.any():
+        reason = f"this sigma is that of the logarithm. Fit with noise={stated}."
+        raise error_in_cell(table, int(np.argmax(is_misread)), "sigma", reason)

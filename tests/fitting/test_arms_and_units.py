@@ -149,6 +149,14 @@ def test_a_unit_of_another_kind_is_refused_unless_the_scale_is_free(caplog):
     assert "x is in nM and ng/mL, which are not converted" in caplog.text
 
 
+def test_a_sigma_that_the_reader_knows_to_be_a_logarithms_needs_log_noise():
+    data = read()
+    data.attrs["noise"] = {"x": "log"}
+    assert problem_of(Decay(), data, noise="log").table["log"].all()
+    with pytest.raises(bj.InputError, match=r"column 'sigma'.*noise=\{'x': 'log'\}"):
+        problem_of(Decay(), data)
+
+
 def test_a_change_in_percent_that_was_read_as_a_ratio_is_turned_back():
     data = read(observable="BV_change", value=0.98, sigma=0.001, unit="ratio")
     table = problem_of(bj.Buenzli2012(), data, free={"nu": (0, 1)}).table
