@@ -47,7 +47,7 @@ def warn_if_before_day_0(
     # The day is left out of the text. Python shows each text once for each line, so a loop over
     # many days then warns once.
     message = f"{name} ({type(intervention).__name__}) {problem}"
-    warnings.warn(message, UserWarning, stacklevel=_level_of_user())
+    warnings.warn(message, UserWarning, stacklevel=level_of_user())
 
 
 def _early_event(intervention: Intervention, is_history: bool) -> str | None:
@@ -75,7 +75,7 @@ def _any_before_day_0(days: Iterable[ArrayLike]) -> bool:
     return any(((each < 0) & (each > -np.inf)).any() for each in known)
 
 
-def _level_of_user() -> int:
+def level_of_user() -> int:
     """The caller's `stacklevel` for the user's line. `skip_file_prefixes` needs Python 3.12."""
     level = 0
     frame = inspect.currentframe()

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 
 from bonejax.core.parameters import Scalar, parameter
 from bonejax.core.parts import State, Terms, Values
-from bonejax.interventions.schedules import Drug
+from bonejax.interventions.schedules import Drug, UsualRegimen
 from bonejax.numerics.integrator.inspection import gradual
 
 _MOLAR_MASS = 147_000  # g/mol
@@ -26,14 +26,20 @@ _AMOUNT_SCALE = 1e-3
 
 
 class Denosumab(Drug):
-    """Subcutaneous denosumab: `mg` on each of `days`, or daily from `start` until `stop`.
+    """Subcutaneous denosumab: `mg` on each of `days`, or `every` so many days in a window.
+
+    That window is from `start` until just before `stop`. The usual regimen is 60 mg every 182.5
+    days. Without `every` the doses are daily, with a warning.
 
     Two compartments with target-mediated loss (Sutjandra et al. 2011, at 66 kg). The free drug
     competes for RANKL (Martínez-Reina and Pivonka 2019). The values come from public
     implementations of those papers, but for `zeta`, which `experiments/calibrate_trials.py` fits
     together with the defaults of `Postmenopausal`, to the same trials.
 
-    >>> dosed = bj.Scenario(bj.Buenzli2012(), drug=bj.Denosumab(days=[0, 180], mg=60))
+    >>> one_year = bj.Denosumab(start=0, stop=365, every=182.5, mg=60)
+    >>> one_year.days.tolist()
+    [0.0, 182.5]
+    >>> dosed = bj.Scenario(bj.Buenzli2012(), drug=one_year)
     >>> round(float(bj.simulate(dosed, 11.6)["drug.C"]), 2)
     7.34
     """
@@ -61,6 +67,8 @@ class Denosumab(Drug):
     zeta: Scalar = parameter(0.097073, "1", "potency in bone; fitted", at_least=0)
 
     _amounts: ClassVar = "mg"
+    _usual_regimen: ClassVar = UsualRegimen("60 mg every six months", every=182.5)
+    _brand_names: ClassVar = ("Prolia", "Xgeva")
     observables: ClassVar = {"C": ("µg/mL", "free denosumab in serum")}
 
     def states(self) -> dict[str, State]:

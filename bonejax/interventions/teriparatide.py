@@ -16,7 +16,10 @@ _PG_ML_PER_UG_L = 1e3
 
 
 class Teriparatide(Drug):
-    """Subcutaneous teriparatide: `ug` on each of `days`, or daily from `start` until `stop`.
+    """Subcutaneous teriparatide: `ug` on each of `days`, or `every` so many days in a window.
+
+    That window is from `start` until just before `stop`. Without `every` the doses are daily,
+    which at 20 µg is the usual regimen.
 
     One compartment, whose level adds to what the PTH receptor sees. The values come from a public
     implementation of the drug's pharmacokinetics.
@@ -41,6 +44,7 @@ class Teriparatide(Drug):
     V: Scalar = parameter(110.0, "L", "volume of distribution", above=0)
 
     _amounts: ClassVar = "ug"
+    _brand_names: ClassVar = ("Forteo", "Forsteo")
     observables: ClassVar = {"C": ("pg/mL", "teriparatide in serum")}
 
     def states(self) -> dict[str, State]:
