@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from bonejax.fitting.result import Fit
     from bonejax.fitting.target import Target
     from bonejax.io.sbml.export import to_sbml
+    from bonejax.io.tables.arms import read_arms
     from bonejax.io.tables.measurements import read_measurements
     from bonejax.loading import load
     from bonejax.numerics.integrator.diffrax_solver import FusedKvaerno
@@ -56,6 +57,7 @@ _LAZY = {
     "load": "loading",
     "morris": "sensitivity.morris",
     "plot": "plot",
+    "read_arms": "io.tables.arms",
     "read_measurements": "io.tables.measurements",
     "sobol": "sensitivity.sobol",
     "sweep": "sweeps.sweep",
@@ -96,6 +98,7 @@ __all__ = [
     "parameter",
     "plot",
     "pth_angle",
+    "read_arms",
     "read_measurements",
     "simulate",
     "sobol",

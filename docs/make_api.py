@@ -16,7 +16,7 @@ SECTIONS = {
     "Interventions": "Infusion VaryingInfusion Perturbation ProstateCancer Denosumab Teriparatide",
     "Solving": "simulate steady_state pth_angle Run SteadyState Status FusedKvaerno tune",
     "Sweeps and sensitivity": "sweep elasticities sobol morris dgsm",
-    "Fitting": "fit Target Fit read_measurements",
+    "Fitting": "fit Target Fit read_measurements read_arms",
     "Files": "load to_sbml",
     "Plots": " ".join(f"plot.{name}" for name in bj.plot.__all__),
     "Your own models": "Model Intervention parameter State Terms gradual",

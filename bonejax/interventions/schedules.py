@@ -51,13 +51,7 @@ class UsualRegimen(NamedTuple):
     every: float
 
 
-if TYPE_CHECKING:  # a checker cannot follow a base class that is computed
-    _ModuleType = type
-else:
-    _ModuleType = type(Intervention)
-
-
-class _DrugType(_ModuleType):
+class _DrugType(type(Intervention)):  # type: ignore[misc]
     """Adds the keyword `every` to the constructor that each class of drug gets as a dataclass.
 
     It cannot be an `InitVar`, as `start` and `stop` are. Users' subclasses define
@@ -68,9 +62,10 @@ class _DrugType(_ModuleType):
     def __init__(cls, *arguments: Any, **keywords: Any) -> None:
         super().__init__(*arguments, **keywords)
         _name, _bases, class_body = arguments
-        constructor = vars(cls).get("__init__")
-        is_generated = constructor is not None and "__init__" not in class_body
-        if is_generated and "every" not in inspect.signature(constructor).parameters:
+        if "__init__" in class_body or "__init__" not in vars(cls):
+            return  # a user wrote the constructor, here or in a base
+        constructor = vars(cls)["__init__"]
+        if "every" not in inspect.signature(constructor).parameters:
             cls.__init__ = _taking_every(constructor)  # type: ignore[misc]
 
 
@@ -97,7 +92,11 @@ def _taking_every(constructor: Callable[..., None]) -> Callable[..., None]:
     return construct
 
 
-class Drug(Intervention, metaclass=_DrugType):
+# Type checkers know that a module is a dataclass by Equinox's own metaclass, so ours is hidden.
+_CLASS_OPTIONS: dict[str, Any] = {"metaclass": _DrugType}
+
+
+class Drug(Intervention, **_CLASS_OPTIONS):
     """The base of the drugs: doses on `days`, or `every` so many days on `[start, stop)`.
 
     A subclass declares a list of amounts in its own unit, and names it in `_amounts`. Once
@@ -207,7 +206,7 @@ def _regular_days(start: float, stop: float, every: float) -> np.ndarray:
             f"start = {first} and stop = {end} are not allowed: each must be one number, with "
             "0 <= start <= stop."
         )
-    count = count_doses(first, end, interval)
+    count = float(count_doses(first, end, interval))
     if count > MAX_DOSES:
         raise InputError(
             f"start = {first:g}, stop = {end:g} and every = {interval:g} give {count:,.9g} doses, "
