@@ -2,9 +2,9 @@
 
 `python experiments/calibrate_trials.py FOLDER --out results`
 
-FOLDER holds `measurements.csv` (condition, time, observable, value) and `doses.csv` (condition,
-drug, start, stop, amount). It defaults to `trials` in the folder that BONEJAX_TEST_DATA names. A
-condition's name starts with its study's, up to an underscore.
+FOLDER holds `measurements.csv` (condition, time, observable, value) and `doses.csv`, a table for
+`read_arms`. It defaults to `trials` in the folder that BONEJAX_TEST_DATA names. A condition's name
+starts with its study's, up to an underscore. One that ends in `_placebo` is untreated.
 
 The fitted values are printed beside the declared defaults. To adopt them, copy them all into the
 declarations of `Postmenopausal` and `Denosumab`. The fit is then repeated with each study left out,
@@ -40,7 +40,7 @@ class Errors(NamedTuple):
 
 
 FREE = {
-    "drug.zeta": Free(0.1, 0.001, 100),
+    "denosumab.zeta": Free(0.1, 0.001, 100),
     "nu": Free(0.05, 0, 0.9),
     "D_OBp": Free(0.14, 0.005, 1),
     "OBp_bar": Free(1.3e-4, 2e-5, 0.002),
@@ -75,7 +75,6 @@ SIGMAS_PER_AIM = 3
 LEFT_OUT = 1e6
 # What only teriparatide shows. Without such an arm these start at zero, the published model.
 PTH_EFFECTS = ("PTH_commitment", "PTH_lining", "hip_damping")
-NEVER = 1e5  # a day long after every trial has ended
 
 
 def look_up(errors_by_arm, arm, observable):
@@ -84,31 +83,13 @@ def look_up(errors_by_arm, arm, observable):
     return {"CTX": found.CTX, "BMD": found.BMD}.get(observable, found.formation)
 
 
-def drugs_of(doses, dose_count):
-    """One arm's interventions, from its rows of `doses.csv`."""
-    drugs = {}
-    for index, row in enumerate(doses[doses["drug"] == "teriparatide"].itertuples()):
-        name = f"pth{index}" if index else "pth"
-        drugs[name] = bj.Teriparatide(start=row.start, stop=row.stop, ug=row.amount)
-
-    # Empty doses bring each arm without teriparatide, even a placebo, up to the same number. Those
-    # arms then have one structure, and compile once.
-    injections = doses[doses["drug"] == "denosumab"]
-    if len(injections) or not drugs:
-        spare = dose_count - len(injections)
-        days = list(injections["start"]) + [NEVER] * spare
-        mg = list(injections["amount"]) + [0] * spare
-        drugs["drug"] = bj.Denosumab(days=days, mg=mg)
-    return drugs
-
-
 def scenarios(doses, conditions, free):
-    """Each arm by name, with the free parameters at their starting values."""
-    dose_count = doses["condition"].value_counts().max()
+    """The arms of a table of doses, with the free parameters at their starting values."""
+    placebos = [name for name in conditions if name.endswith("_placebo")]
+    dosed = bj.read_arms(doses, bj.Postmenopausal(), conditions=conditions, untreated=placebos)
     arms = {}
     for condition in conditions:
-        drugs = drugs_of(doses[doses["condition"] == condition], dose_count)
-        arm = bj.Scenario(bj.Postmenopausal(), **drugs)
+        arm = dosed[condition]
         arms[condition] = arm.replace({name: free[name].start for name in free if name in arm})
     return arms
 
@@ -127,7 +108,7 @@ def sigmas(data):
 def calibrate(arms, data, is_used, free, iterations):
     """The fit to the rows of `data` that `is_used` marks. It predicts the others too."""
     used_arms = data.loc[is_used, "condition"].unique()
-    if not any("pth.ug" in arms[name] for name in used_arms):
+    if not any("teriparatide.ug" in arms[name] for name in used_arms):
         arms = {name: arm.replace(dict.fromkeys(PTH_EFFECTS, 0)) for name, arm in arms.items()}
     weighted = data.assign(sigma=sigmas(data) * np.where(is_used, 1, LEFT_OUT))
     # An infusion must lose bone, and raise formation rather than lower it.
@@ -150,7 +131,7 @@ def errors(best):
 
 def beside_the_defaults(best):
     """The fitted values and the declared ones, to the five figures that are declared."""
-    defaults = bj.Scenario(bj.Postmenopausal(), drug=bj.Denosumab(days=[0]))
+    defaults = bj.Scenario(bj.Postmenopausal(), denosumab=bj.Denosumab(days=[0]))
     declared = {name: float(defaults[name]) for name in best.values}
     table = pd.DataFrame({"declared": declared, "fitted": best.values})
     return table.to_string(float_format="{:.5g}".format)
@@ -193,8 +174,7 @@ def main(out, folder, free=FREE, polish=120):
     """Gives the fit to every study, which may take `polish` iterations."""
     out.mkdir(parents=True, exist_ok=True)
     data = bj.read_measurements(folder / "measurements.csv", ignore=["low", "high"])
-    doses = pd.read_csv(folder / "doses.csv")
-    arms = scenarios(doses, data["condition"].unique(), free)
+    arms = scenarios(folder / "doses.csv", data["condition"].unique(), free)
 
     every_row = np.full(len(data), True)
     best = calibrate(arms, data, every_row, free, polish)

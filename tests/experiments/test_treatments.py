@@ -22,7 +22,7 @@ LIMITS = {
 
 def test_the_defaults_fit_the_trials():
     data = pd.read_csv(outside_data("trials/measurements.csv"))
-    doses = pd.read_csv(outside_data("trials/doses.csv"))
+    doses = outside_data("trials/doses.csv")
     data = data[data["condition"].str.startswith(tuple(LIMITS))]
     for name, arm in calibrate_trials.scenarios(doses, data["condition"].unique(), {}).items():
         run = bj.simulate(arm, np.arange(1461))
@@ -60,7 +60,7 @@ def test_calibration_recovers_synthetic_trials(tmp_path, capsys):
 
 
 def test_the_script_fits_every_default_that_is_marked_as_fitted():
-    scenario = bj.Scenario(bj.Postmenopausal(), drug=bj.Denosumab(days=[0]))
+    scenario = bj.Scenario(bj.Postmenopausal(), denosumab=bj.Denosumab(days=[0]))
     marked = {n for n in scenario.parameters if declaration(scenario, n).meaning.endswith("fitted")}
     assert marked == set(calibrate_trials.FREE)
 
