@@ -83,6 +83,7 @@ def test_an_arm_is_the_scenario_that_one_would_write(read):
             PLAIN + "A,,50,51,0.06,,0.5\n",
             {"drug": "Prolia", "unit": "g", "time_origin": 50, "time_unit": "years"},
         ),
+        (PLAIN + ",,-,-,-,,-\nA,denosumab,0,365,60,mg,Q6M\nTotal,,0,365,60,,\n", {}),
         (PLAIN + "A,dmab,0,365,60,mg,Q6M\n", {"drugs": {"DMAb": "denosumab"}}),
         (
             "Gruppe,Alter (Monate),given_g,dose\nA,0,0.06,1\nA,6,0.06,2\n",
@@ -103,14 +104,14 @@ def test_one_regimen_in_many_spellings(read, text, options):
 
 def test_a_nonmem_table(read, caplog):
     text = (
-        "#ID,TIME,AMT,II,ADDL,EVID,MDV,DV,DOSE,DAY,ARM,CMT,RATE,SS\n"
+        "#ID,TIME,AMT,II,ADDL,EVID,MDV,DV,DOSE,DAY,TRT,CMT,RATE,SS\n"
         "# a comment\n"
-        "7,-24,.,.,.,0,0,1.0,60,1,x,2,.,.\n"
-        "7,24,60,4380,2,1,1,.,60,1,x,1,0,0\n"
-        "7,48,0,0,0,0,0,0.4,60,2,x,2,0,0\n"
-        "8,0,0,.,.,1,1,.,0,1,x,1,.,.\n"
-        "9,0,.,.,.,2,1,.,0,1,y,2,.,.\n"
-        "10,0,14,24,.,4,1,.,14,1,y,1,.,.\n"
+        "7,-24,.,.,.,0,0,1.0,60,1,1,2,.,.\n"
+        "7,24,60,4380,2,1,1,.,60,1,1,1,0,0\n"
+        "7,48,0,0,0,0,0,0.4,60,2,1,2,0,0\n"
+        "8,0,0,.,.,1,1,.,0,1,1,1,.,.\n"
+        "9,0,.,.,.,2,1,.,0,1,0,2,.,.\n"
+        "10,0,14,24,.,4,1,.,14,1,0,1,.,.\n"
     )
     assert schedules(read(text, drug="denosumab", time_unit="hours")) == {
         "7": {"denosumab": ([1, 183.5, 366], [60] * 3)},
@@ -118,7 +119,7 @@ def test_a_nonmem_table(read, caplog):
         "9": {},
         "10": {"denosumab": ([0], [14])},
     }
-    for line in ("comments (1): 2", "no dose (4): 3, 5, 6, 7", "be in mg", "'DOSE', 'DAY', 'ARM'"):
+    for line in ("comments (1): 2", "no dose (4): 3, 5, 6, 7", "be in mg", "'DOSE', 'DAY', 'TRT'"):
         assert line in caplog.text
 
 
@@ -187,6 +188,7 @@ def test_repeated_rows_are_both_given_and_reported(read, caplog):
         (PLAIN + "High dose\nA,denosumab,0,,60,mg,", "row 2.*heads the rows"),
         (PLAIN, "has no doses"),
         ("arm,drug,day,stop,dose,frequency\nA,denosumab,0,9,60,2", "how many there are"),
+        ("arm,drug,day,stop,dose,every,count\nA,Prolia,0,9,60,3,1", "not give the number"),
         ("arm,drug,day,dose,duration\nA,denosumab,0,60,365", "a duration of '365'"),
         ("arm,drug,week,day,dose\nA,denosumab,1,1,60", "'week' and 'day' could both"),
         ("Gruppe,drug,day,dose\nA,denosumab,0,60", "If the column 'Gruppe' names the arms"),
@@ -214,6 +216,9 @@ def test_a_doubtful_plain_table_is_refused(read, text, message):
         ("ID,TIME,AMT,RATE\n1,0,60,-2", "column 'RATE'.*infusion"),
         ("ID,TIME,AMT,DUR\n1,0,60,0.5", "column 'DUR'"),
         ("ID,TIME,AMT,CMT\n1,0,60,1\n2,0,60,2", "row 3, column 'CMT'"),
+        ("ID,TIME,AMT,TRT\n1,0,60,romosozumab", "column 'TRT'.*not a known drug"),
+        ("ID,TIME,AMT,II\n1,0,60,24", "no end"),
+        ("arm,day,dose\nplacebo,0,60", "says that it is untreated"),
         ("ID,DATE,TIME,AMT\n1,2,8.5,60", "column 'DATE'"),
     ],
     ids=lambda text: text[-30:],

@@ -12,7 +12,7 @@ import pandas as pd
 
 from bonejax.core.parts import Intervention, Model
 from bonejax.core.scenario import Scenario, as_scenario
-from bonejax.errors import InputError, unknown
+from bonejax.errors import InputError, expect, unknown
 from bonejax.interventions.schedules import MAX_DOSES, amounts_field
 from bonejax.io import files
 from bonejax.io.tables.doses.formulary import DrugSpec, Entry, Formulary
@@ -93,6 +93,7 @@ def read_arms(
     base = as_scenario(scenario)
     formulary = Formulary(base, drugs or {})
     default_drug = None if drug is None else formulary.require(drug, "drug")
+    expect(columns or {}, Mapping, 'columns takes a dict, such as {"Gruppe": "condition"}')
     header_options = HeaderOptions(columns or {}, _as_names(ignore))
 
     def is_header(row: list[str]) -> bool:
@@ -125,7 +126,7 @@ def _as_names(names: object) -> list[str]:
     """One name or several, as a table's cells would give them. A subject's may be a number."""
     if isinstance(names, Iterable) and not isinstance(names, str):
         return list(map(tidy, names))
-    return [tidy(names)]
+    return [] if names is None else [tidy(names)]
 
 
 # Which arms, and which drugs

@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from typing import Literal, NamedTuple
 
 from bonejax.errors import InputError, unknown
+from bonejax.io.tables.cells import is_text
 from bonejax.io.tables.doses.units import is_mass
 from bonejax.io.tables.sheets import Sheet, tidy
 from bonejax.io.tables.times import DAYS_PER_UNIT
@@ -72,6 +73,10 @@ _ONLY_IN_NONMEM = {"evid", "mdv", "dv", "addl", "ii"}
 # What may stand before a unit of time in the header of a start, as in "Study day".
 _BEFORE_TIME_WORD = ("", "study", "dose", "dosing", "visit")
 
+# In characters. Every cell of the first rows is tried as a header, in a time that grows as the
+# square of its length.
+_LONGEST_HEADER = 100
+
 _BRACKETED = re.compile(r"[(\[](.*)[)\]]")
 # A word ends at anything but a letter or a digit, and at a change of case, as in `StartDay`.
 _WORD_BREAK = re.compile(r"[^\w/]+|_|(?<=[a-z])(?=[A-Z])")
@@ -117,6 +122,8 @@ def _spelling(name: str) -> str:
 
 def _classify(name: str) -> Column:
     """The role that a header's own text names, with any unit in brackets or at its end."""
+    if len(name) > _LONGEST_HEADER:
+        return Column("other")
     bracketed = _BRACKETED.search(name)
     words = _words(_BRACKETED.sub(" ", name))
     for length in range(len(words), -1, -1):
@@ -188,11 +195,12 @@ def assign_roles(header: Sequence[str], options: HeaderOptions) -> list[Column]:
     """Each column's role: from the user's mapping, else their `ignore` list, else its header."""
     mapping = _from_headers(options.mapping, header)
     targets = {_spelling(name): target for name, target in mapping.items()}
+    ignored = ["*".join(map(_spelling, pattern.split("*"))) for pattern in options.ignore]
     columns = []
     for name in header:
         if _spelling(name) in targets:
             columns.append(_classify_mapped(name, targets[_spelling(name)]))
-        elif any(matches(tidy(pattern).casefold(), name.casefold()) for pattern in options.ignore):
+        elif any(matches(pattern, _spelling(name)) for pattern in ignored):
             columns.append(Column("ignored"))
         else:
             columns.append(_classify(name))
@@ -231,7 +239,7 @@ def _with_nonmem_names_first(
     columns: list[Column], header: Sequence[str], mapped: Sequence[int]
 ) -> list[Column]:
     """The columns, with NONMEM's own headers in place of their synonyms."""
-    stems = [_spelling(_BRACKETED.sub("", name)) for name in header]
+    stems = [_spelling(re.split(r"[(\[]", name)[0]) for name in header]
     own = [
         index
         for index, stem in enumerate(stems)
@@ -241,7 +249,7 @@ def _with_nonmem_names_first(
     resolved = _without_rivals(columns, own)
     for index, column in enumerate(resolved):
         is_chosen = index in mapped or stems[index] == "condition"
-        if has_subject and column.role in ("condition", "treatment") and not is_chosen:
+        if has_subject and column.role == "condition" and not is_chosen:
             resolved[index] = Column("other")
     return resolved
 
@@ -265,11 +273,19 @@ def _with_gaps_filled(columns: list[Column]) -> list[Column]:
 def find_roles(sheet: Sheet, options: HeaderOptions) -> list[Column]:
     """The roles of a sheet's columns, of which no two are the same."""
     present = set(map(_spelling, sheet.header))
-    for name in _from_headers(options.mapping, sheet.header):
+    mapping = _from_headers(options.mapping, sheet.header)
+    for name in mapping:
         if _spelling(name) not in present:
             raise unknown("column", name, filter(None, sheet.header), f" in {sheet.source}")
 
     columns = assign_roles(sheet.header, options)
+    for index, name in enumerate(sheet.header):
+        # A code for the treatment, such as 0 or 1, names no drug.
+        is_stand_in = columns[index].role == "drug" and _classify(name).role == "treatment"
+        is_mapped = _spelling(name) in map(_spelling, mapping)
+        if is_stand_in and not is_mapped and not any(is_text(row[index]) for row in sheet.rows):
+            columns[index] = Column("other")
+
     holder: dict[Role, int] = {}
     for index, column in enumerate(columns):
         role = "every" if column.role == "frequency" else column.role

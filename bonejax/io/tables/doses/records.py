@@ -18,6 +18,9 @@ from bonejax.io.tables.sheets import tidy
 _PLACEBO = re.compile(r"placebo|pbo|none|control|vehicle|saline|untreated|no treatment", re.I)
 # In a plain table `#2` may be an arm's name. NONMEM takes any row that starts so for a comment.
 _NUMBERED_NAME = re.compile(r"# ?\d+")
+_TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.I)
+# A whole number as pandas writes it in a column that has gaps.
+_WHOLE_NUMBER = re.compile(r"(?P<digits>\d+)[.,]0")
 
 # NONMEM's event identifiers, EVID.
 _OBSERVATION = 0
@@ -49,10 +52,13 @@ class Records(NamedTuple):
 
 
 def find_records(table: DoseTable) -> Records:
-    """The rows that belong to an arm: all but comments and footnotes, which are reported."""
+    """The rows that belong to an arm. Comments, totals and footnotes are reported instead."""
     is_comment = _is_comment(table)
     table.report_rows("left out rows that are comments", table.positions[is_comment])
     positions = table.positions[~is_comment]
+    if len(positions) > 1 and _TOTAL.fullmatch(table.sheet.texts(0, positions[-1:])[0]):
+        table.report_rows("left out the row of totals", positions[-1:])
+        positions = positions[:-1]
 
     is_remark = _is_remark(table, positions)
     if is_remark.all():
@@ -104,6 +110,8 @@ def _arm_names(table: DoseTable, positions: np.ndarray) -> np.ndarray:
             f"If the column {table.sheet.label(table.unread[0])} names the arms, map it to "
             "condition with the columns option. If not, ignore it."
         )
+    else:
+        table.report.append("gave every dose to one arm, named '', since no column names the arms")
     return names
 
 
@@ -116,12 +124,17 @@ def dose_records(table: DoseTable, records: Records) -> tuple[Records, np.ndarra
     problem = "an amount of {} is not allowed. Give a finite one, of at least 0."
     table.refuse("amount", positions, (amounts < 0) | np.isinf(amounts), problem)
 
+    names_no_drug = table.texts("drug", positions) == ""
+    is_untreated = names_no_drug & map_distinct(_is_placebo, records.arms, bool)
+    problem = (
+        "the arm's name says that it is untreated, but it has an amount of {}. Name its drug, or "
+        "placebo, in a drug column, or set the amount to 0."
+    )
+    table.refuse("amount", positions, is_untreated & (amounts > 0), problem)
     if table.is_nonmem:
         _check_events(table, records, amounts)
         table.report_rows("passed over rows that give no dose", positions[~(amounts > 0)])
     else:
-        names_no_drug = table.texts("drug", positions) == ""
-        is_untreated = names_no_drug & map_distinct(_is_placebo, records.arms, bool)
         problem = "a dose needs its amount. Fill it in, or give an untreated arm the drug placebo."
         table.refuse("amount", positions, np.isnan(amounts) & ~is_untreated, problem)
 

@@ -103,7 +103,10 @@ def _read_drugs(
     if np.any(names == ""):
         first = np.argmax(names == "")
         problem = formulary.describe_unknown(written[first])
-        remedy = "To read only the arms without it, list them in the conditions option."
+        remedy = (
+            "To read only the arms without it, list them in the conditions option. If this column "
+            "names no drugs, ignore it."
+        )
         raise table.error("drug", positions[first], f"{problem} {remedy}")
     return names
 
@@ -246,50 +249,48 @@ def _read_counts(
     table: DoseTable, positions: np.ndarray, start: np.ndarray, every: np.ndarray, options: Options
 ) -> np.ndarray:
     """How many doses each row gives: as many as it says, or as come before its stop, or one."""
-    counts = _stated_counts(table, positions)
+    stated = _stated_counts(table, positions)
     has_stop = table.texts("stop", positions) != ""
     has_interval = ~np.isnan(every)
-    problem = "this row has both a stop and a number of doses. Keep one of them."
-    table.refuse("stop", positions, has_stop & (counts > 1), problem)
     problem = (
         "it is not clear how often this dose is repeated. Give the interval under every, or II, "
         "or use a unit such as mg/day. For a single dose, leave this cell empty."
     )
     table.refuse("stop", positions, has_stop & ~has_interval, problem)
-    role: Role = "count" if "count" in table.columns else "addl"
-    table.refuse(role, positions, (counts > 1) & ~has_interval, problem)
-
-    # NONMEM's tables often carry II on single doses, where ADDL is empty.
-    if not table.is_nonmem:
+    table.refuse(_counting_role(table), positions, (stated > 1) & ~has_interval, problem)
+    if "addl" not in table.columns:  # in which an empty cell means no more doses
         problem = (
-            "this dose has an interval or a rate, but no end. Give it a stop. For a single dose, "
-            "leave out the interval, and use a plain unit such as mg."
+            "this dose has an interval or a rate, but no end. Give it a stop, or ADDL. For a "
+            "single dose, leave out the interval, and use a plain unit such as mg."
         )
-        is_endless = has_interval & ~has_stop & np.isnan(counts)
-        table.refuse("stop", positions, is_endless, problem)
+        table.refuse("stop", positions, has_interval & ~has_stop & np.isnan(stated), problem)
 
-    counts = np.nan_to_num(counts, nan=1)
+    counts = np.nan_to_num(stated, nan=1)
     if has_stop.any():
         stop = _read_stops(table, positions[has_stop], options)
         counts[has_stop] = count_doses(start[has_stop], stop, every[has_stop])
-        problem = (
-            "{} is not after the start, so no dose is given. For a single one, leave it empty."
-        )
-        table.refuse("stop", positions, counts < 1, problem)
+    problem = "{} is not after the start, so no dose is given. For a single one, leave it empty."
+    table.refuse("stop", positions, counts < 1, problem)
+    problem = "{} does not give the number of doses that this row states. Keep one of the two."
+    table.refuse("stop", positions, ~np.isnan(stated) & (counts != stated), problem)
     return counts
 
 
-def _stated_counts(table: DoseTable, positions: np.ndarray) -> np.ndarray:
-    """The number of doses that each row states, or NaN. ADDL counts those after the first."""
+def _counting_role(table: DoseTable) -> Role:
     if "count" in table.columns and "addl" in table.columns:
         raise InputError(f"{table.sheet.source} counts its doses in two columns. Ignore one.")
-    role: Role = "count" if "count" in table.columns else "addl"
-    least = 1 if role == "count" else 0
-    numbers = table.numbers(role, positions)
-    is_bad = (numbers < least) | np.isinf(numbers) | (np.floor(numbers) < numbers)
-    problem = f"{{}} is no number of doses. Give a whole number of at least {least}."
+    return "count" if "count" in table.columns else "addl"
+
+
+def _stated_counts(table: DoseTable, positions: np.ndarray) -> np.ndarray:
+    """The number of doses that each row states, or NaN."""
+    role = _counting_role(table)
+    uncounted = 1 if role == "addl" else 0  # ADDL leaves out the first dose
+    counts = table.numbers(role, positions) + uncounted
+    is_bad = (counts < 1) | np.isinf(counts) | (np.floor(counts) < counts)
+    problem = f"{{}} is no number of doses. Give a whole number of at least {1 - uncounted}."
     table.refuse(role, positions, is_bad, problem)
-    return numbers + (1 - least)
+    return counts
 
 
 def _read_stops(table: DoseTable, positions: np.ndarray, options: Options) -> np.ndarray:

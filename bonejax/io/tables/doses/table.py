@@ -81,7 +81,8 @@ class DoseTable:
         first_row = self.sheet.rows[0]
         time_unit = bare_unit(tidy(first_row[self.columns["start"]]))
         dose_unit = parse_dose_unit(tidy(first_row[self.columns["amount"]]))
-        return time_unit in DAYS_PER_UNIT or is_mass(dose_unit.mass)
+        has_only_marks = not any(character.isalnum() for character in "".join(map(tidy, first_row)))
+        return time_unit in DAYS_PER_UNIT or is_mass(dose_unit.mass) or has_only_marks
 
     def _split_off_units(self) -> Sheet:
         """The sheet with `60` for `60 mg`, so that one reader knows every number's decimal mark."""
