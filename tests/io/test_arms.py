@@ -107,11 +107,12 @@ def test_a_nonmem_table(read, caplog):
         "#ID,TIME,AMT,II,ADDL,EVID,MDV,DV,DOSE,DAY,TRT,CMT,RATE,SS\n"
         "# a comment\n"
         "7,-24,.,.,.,0,0,1.0,60,1,1,2,.,.\n"
-        "7,24,60,4380,2,1,1,.,60,1,1,1,0,0\n"
+        "7.0,24,60,4380,2,1,1,.,60,1,1,1,0,0\n"
         "7,48,0,0,0,0,0,0.4,60,2,1,2,0,0\n"
         "8,0,0,.,.,1,1,.,0,1,1,1,.,.\n"
         "9,0,.,.,.,2,1,.,0,1,0,2,.,.\n"
         "10,0,14,24,.,4,1,.,14,1,0,1,.,.\n"
+        "C10,9,14,.,.,1,1,.,14,1,0,1,.,.\n"
     )
     assert schedules(read(text, drug="denosumab", time_unit="hours")) == {
         "7": {"denosumab": ([1, 183.5, 366], [60] * 3)},
@@ -119,7 +120,12 @@ def test_a_nonmem_table(read, caplog):
         "9": {},
         "10": {"denosumab": ([0], [14])},
     }
-    for line in ("comments (1): 2", "no dose (4): 3, 5, 6, 7", "be in mg", "'DOSE', 'DAY', 'TRT'"):
+    for line in (
+        "comments (2): 2, 9",
+        "no dose (4): 3, 5, 6, 7",
+        "be in mg",
+        "'DOSE', 'DAY', 'TRT'",
+    ):
         assert line in caplog.text
 
 

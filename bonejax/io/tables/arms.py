@@ -202,11 +202,16 @@ def _drugs_by_arm(
     entries = {entry.name: entry for entry in given}
     by_arm: dict[str, dict[str, Intervention]] = {}
     is_coincident = np.zeros(len(doses.positions), bool)
+    # Most subjects of a study share their regimens, and building a drug is half an arm's cost.
+    built: dict[tuple[str, bytes], Intervention] = {}
+    numbers = np.column_stack([regimens.amount, regimens.start, regimens.every, regimens.doses])
     for (drug, arm), rows in sorted(groups.indices.items()):
         days, row_of_dose = _lay_out(regimens, rows)
         is_coincident[row_of_dose[1:][np.diff(days) < _SAME_TIME]] = True
-        amounts = regimens.amount[row_of_dose]
-        by_arm.setdefault(arm, {})[drug] = entries[drug].with_doses(days, amounts)
+        key = (drug, numbers[rows].tobytes())
+        if key not in built:
+            built[key] = entries[drug].with_doses(days, regimens.amount[row_of_dose])
+        by_arm.setdefault(arm, {})[drug] = built[key]
 
     what = "added up the doses of rows that repeat an earlier row's arm, drug and time"
     table.report_rows(what, doses.positions[is_coincident])

@@ -11,16 +11,19 @@ import numpy as np
 import pandas as pd
 
 from bonejax.errors import InputError
+from bonejax.io.tables.cells import is_text
 from bonejax.io.tables.doses.headers import Role
 from bonejax.io.tables.doses.table import DoseTable, map_distinct
 from bonejax.io.tables.sheets import tidy
 
 _PLACEBO = re.compile(r"placebo|pbo|none|control|vehicle|saline|untreated|no treatment", re.I)
+# What starts a comment.
+_MARKS = ("#", "@")
+_NONMEM_MARKS = (*_MARKS, "C", "c")
 # In a plain table `#2` may be an arm's name. NONMEM takes any row that starts so for a comment.
 _NUMBERED_NAME = re.compile(r"# ?\d+")
 _TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.I)
-# A whole number as pandas writes it in a column that has gaps.
-_WHOLE_NUMBER = re.compile(r"(?P<digits>\d+)[.,]0")
+_WHOLE_NUMBER = re.compile(r"(?P<digits>-?\d+)[.,]0*")
 
 # NONMEM's event identifiers, EVID.
 _OBSERVATION = 0
@@ -76,15 +79,18 @@ def find_records(table: DoseTable) -> Records:
 
 
 def _is_comment(table: DoseTable) -> np.ndarray:
-    """Whether each row starts with `#` or `@`, or has the letter C in a column of that name."""
+    """Whether each row starts with `#` or `@`, or has the C of NONMEM's usual IGNORE=C."""
+    first_cells = table.sheet.texts(0, table.positions)
+    # Among subjects called A and B, or C1 and C2, a C starts no comment.
+    unmarked = [text for text in pd.unique(first_cells) if not text.startswith(_NONMEM_MARKS)]
+    c_is_mark = table.is_nonmem and bool(unmarked) and not any(map(is_text, unmarked))
 
     def starts_comment(text: str) -> bool:
         is_name = not table.is_nonmem and _NUMBERED_NAME.fullmatch(text)
-        return text.startswith(("#", "@")) and not is_name
+        return text.startswith(_NONMEM_MARKS if c_is_mark else _MARKS) and not is_name
 
-    first_cells = table.sheet.texts(0, table.positions)
-    marks = table.texts("comment", table.positions)
-    is_marked = map_distinct(lambda mark: mark[:1].isalpha(), marks, bool)
+    in_own_column = table.texts("comment", table.positions)
+    is_marked = map_distinct(lambda text: text.startswith(_NONMEM_MARKS), in_own_column, bool)
     return is_marked | map_distinct(starts_comment, first_cells, bool)
 
 
@@ -112,7 +118,13 @@ def _arm_names(table: DoseTable, positions: np.ndarray) -> np.ndarray:
         )
     else:
         table.report.append("gave every dose to one arm, named '', since no column names the arms")
-    return names
+    return map_distinct(_as_code, names) if table.is_nonmem else names
+
+
+def _as_code(text: str) -> str:
+    """An ID without the `.0` that it gains in a table of floats."""
+    whole = _WHOLE_NUMBER.fullmatch(text)
+    return whole["digits"] if whole else text
 
 
 def dose_records(table: DoseTable, records: Records) -> tuple[Records, np.ndarray]:
