@@ -107,7 +107,7 @@ def test_a_nonmem_table(read, caplog):
         "#ID,TIME,AMT,II,ADDL,EVID,MDV,DV,DOSE,DAY,TRT,CMT,RATE,SS\n"
         "# a comment\n"
         "7,-24,.,.,.,0,0,1.0,60,1,1,2,.,.\n"
-        "7.0,24,60,4380,2,1,1,.,60,1,1,1,0,0\n"
+        "7.0,24,60,4380,2,1,1,.,60,1,1,1.0,0.00E+00,0\n"
         "7,48,0,0,0,0,0,0.4,60,2,1,2,0,0\n"
         "8,0,0,.,.,1,1,.,0,1,1,1,.,.\n"
         "9,0,.,.,.,2,1,.,0,1,0,2,.,.\n"
@@ -225,6 +225,7 @@ def test_a_doubtful_plain_table_is_refused(read, text, message):
         ("ID,TIME,AMT,TRT\n1,0,60,romosozumab", "column 'TRT'.*not a known drug"),
         ("ID,TIME,AMT,II\n1,0,60,24", "no end"),
         ("arm,day,dose\nplacebo,0,60", "says that it is untreated"),
+        ("ID,TIME,AMT,EVID,DRUG\n1,0,60,1,Prolia\n1,9,.,3,none", "resets"),
         ("ID,DATE,TIME,AMT\n1,2,8.5,60", "column 'DATE'"),
     ],
     ids=lambda text: text[-30:],

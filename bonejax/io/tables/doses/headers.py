@@ -4,7 +4,7 @@ To accept another spelling of a header, add it to `_SPELLINGS`.
 """
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Literal, NamedTuple
 
 from bonejax.errors import InputError, unknown
@@ -278,14 +278,7 @@ def find_roles(sheet: Sheet, options: HeaderOptions) -> list[Column]:
         if _spelling(name) not in present:
             raise unknown("column", name, filter(None, sheet.header), f" in {sheet.source}")
 
-    columns = assign_roles(sheet.header, options)
-    for index, name in enumerate(sheet.header):
-        # A code for the treatment, such as 0 or 1, names no drug.
-        is_stand_in = columns[index].role == "drug" and _classify(name).role == "treatment"
-        is_mapped = _spelling(name) in map(_spelling, mapping)
-        if is_stand_in and not is_mapped and not any(is_text(row[index]) for row in sheet.rows):
-            columns[index] = Column("other")
-
+    columns = _without_coded_treatment(assign_roles(sheet.header, options), sheet, mapping)
     holder: dict[Role, int] = {}
     for index, column in enumerate(columns):
         role = "every" if column.role == "frequency" else column.role
@@ -297,3 +290,16 @@ def find_roles(sheet: Sheet, options: HeaderOptions) -> list[Column]:
             )
         holder[role] = index
     return columns
+
+
+def _without_coded_treatment(
+    columns: list[Column], sheet: Sheet, mapped: Collection[str]
+) -> list[Column]:
+    """The columns, of which a treatment is not taken for the drug if it is a code, as 0 or 1."""
+    resolved = list(columns)
+    for index, name in enumerate(sheet.header):
+        is_stand_in = columns[index].role == "drug" and _classify(name).role == "treatment"
+        is_mapped = _spelling(name) in map(_spelling, mapped)
+        if is_stand_in and not is_mapped and not any(is_text(row[index]) for row in sheet.rows):
+            resolved[index] = Column("other")
+    return resolved

@@ -122,17 +122,17 @@ def _arm_names(table: DoseTable, positions: np.ndarray) -> np.ndarray:
 
 
 def _as_code(text: str) -> str:
-    """An ID without the `.0` that it gains in a table of floats."""
+    """A code, such as an ID, without the `.0` that it gains in a table of floats."""
     whole = _WHOLE_NUMBER.fullmatch(text)
     return whole["digits"] if whole else text
 
 
 def dose_records(table: DoseTable, records: Records) -> tuple[Records, np.ndarray]:
     """The rows that give a drug, and the amount in each as it is written."""
-    drugs = table.names("drug", records.positions)
-    records = records.where(~map_distinct(_is_placebo, drugs, bool))
     positions = records.positions
-    amounts = table.numbers("amount", positions)
+    is_active = ~map_distinct(_is_placebo, table.names("drug", positions), bool)
+    amounts = np.zeros(len(positions))
+    amounts[is_active] = table.numbers("amount", positions[is_active])
     problem = "an amount of {} is not allowed. Give a finite one, of at least 0."
     table.refuse("amount", positions, (amounts < 0) | np.isinf(amounts), problem)
 
@@ -190,9 +190,7 @@ def _check_events(table: DoseTable, records: Records, amounts: np.ndarray) -> No
 
 def _refuse_other_kinds_of_dose(table: DoseTable, positions: np.ndarray) -> None:
     for role, problem in _UNSUPPORTED.items():
-        texts = table.texts(role, positions)
-        is_asked_for = map_distinct(lambda text: bool(text.strip("0.,")), texts, bool)
-        table.refuse(role, positions, is_asked_for, problem)
+        table.refuse(role, positions, table.is_set(role, positions), problem)
     problem = (
         "beside {}, the time may be only that of the day. Give each time from day 0 in one "
         "column, and ignore the other."
@@ -213,15 +211,15 @@ def _refuse_pooled_subjects(table: DoseTable, doses: Records) -> None:
 
 def check_compartments(table: DoseTable, positions: np.ndarray, drugs: np.ndarray) -> None:
     """Refuse doses of one drug into several compartments, since a drug has only one route."""
-    compartments = np.nan_to_num(table.numbers("cmt", positions), nan=0)
+    compartments = map_distinct(_as_code, table.texts("cmt", positions))
     # NONMEM takes a compartment of 0, or none, for the default one, which is usually the first.
-    compartments[compartments == 0] = 1
+    compartments[~table.is_set("cmt", positions)] = "1"
     problem = (
         "{} is a second compartment for this drug's doses, but a drug has one route. If it is "
         "another drug, add a drug column. If not, drop those rows, or ignore this column."
     )
     table.refuse("cmt", positions, _differs_within(drugs, compartments), problem)
-    if np.any(compartments != 1):
+    if np.any(compartments != "1"):
         label = table.sheet.label(table.columns["cmt"])
         table.report.append(f"gave each dose by its drug's own route, whatever {label} says")
 

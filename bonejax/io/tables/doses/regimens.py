@@ -328,8 +328,8 @@ def _check_bare_times(table: DoseTable, positions: np.ndarray, counts: np.ndarra
 
 def _is_bare(table: DoseTable, role: Role, positions: np.ndarray) -> np.ndarray:
     """Whether each cell is a number with no unit, other than zero, which needs none."""
-    texts = table.texts(role, positions)
-    return map_distinct(lambda text: is_number(text) and bool(text.strip("0.,")), texts, bool)
+    is_plain_number = map_distinct(is_number, table.texts(role, positions), bool)
+    return is_plain_number & table.is_set(role, positions)
 
 
 def _names_other_unit(text: str) -> bool:

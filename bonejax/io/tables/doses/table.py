@@ -1,5 +1,6 @@
 """A dose table's cells, by their columns' roles, and the report of what is not read."""
 
+import re
 from collections.abc import Callable
 
 import numpy as np
@@ -30,6 +31,7 @@ _SPLITTERS: dict[Role, Callable[[str], Quantity | None]] = {
     "every": split_interval,
 }
 _MEASURED_ROLES: tuple[Role, ...] = ("start", "stop", "amount", "every")
+_ZERO = re.compile(r"[-+]?[0.,]+([eE][-+]?\d+)?")
 # A report lists this many rows of each kind, so that it stays on one line.
 _MAX_ROWS_LISTED = 10
 
@@ -81,7 +83,7 @@ class DoseTable:
         first_row = self.sheet.rows[0]
         time_unit = bare_unit(tidy(first_row[self.columns["start"]]))
         dose_unit = parse_dose_unit(tidy(first_row[self.columns["amount"]]))
-        has_only_marks = not any(character.isalnum() for character in "".join(map(tidy, first_row)))
+        has_only_marks = not re.search(r"\w", "".join(map(tidy, first_row)))  # such as dashes
         return time_unit in DAYS_PER_UNIT or is_mass(dose_unit.mass) or has_only_marks
 
     def _split_off_units(self) -> Sheet:
@@ -118,6 +120,11 @@ class DoseTable:
         if role not in self.columns:
             return np.full(len(positions), np.nan)
         return self.reader.column(self.columns[role], positions)
+
+    def is_set(self, role: Role, positions: np.ndarray) -> np.ndarray:
+        """Whether each of some cells holds anything but a missing value or zero."""
+        texts = self.texts(role, positions)
+        return map_distinct(lambda text: bool(text) and not _ZERO.fullmatch(text), texts, bool)
 
     def units_in_cells(self, role: Role, positions: np.ndarray) -> np.ndarray:
         """The unit that each of some amounts or intervals has after its number, if any."""
