@@ -120,8 +120,8 @@ def _read_units(
     units = np.full(len(positions), "", object)
     for stated in statements:
         is_restated = (stated != "") & (units != "")
-        pairs = pd.unique(pd.Series(zip(units[is_restated], stated[is_restated], strict=True)))
-        for one, other in pairs:
+        distinct_pairs = dict.fromkeys(zip(units[is_restated], stated[is_restated], strict=True))
+        for one, other in distinct_pairs:
             if not _is_same_unit(one, other):
                 first = positions[np.argmax((units == one) & (stated == other))]
                 problem = (
