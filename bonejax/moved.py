@@ -27,7 +27,6 @@ _MOVED_MODULES = {
     "models.settled": "models.building_blocks",
     "numerics.diffrax_solver": "numerics.integrator.diffrax_solver",
     "plot.course": "plot.observables",
-    "plot.fit_checks": "plot.fits",
     "plot.rest": "plot.observables",
     "sensitivity.bounds": "sensitivity.dgsm",
     "sensitivity.screening": "sensitivity.morris",

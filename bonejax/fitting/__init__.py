@@ -11,7 +11,8 @@ Defining the problem:
     problem.py      `Problem`: the scenarios, that table, and what each free parameter sets
 
 Searching, in the unit box of `bonejax.ranges`:
-    predictions.py  the model's value for each row of the table; this is the part that compiles
+    jobs.py         many scenarios, stacked and solved; this is the part that compiles
+    predictions.py  the model's value for each row of the table
     rows.py         the table and the priors, as arrays
     likelihood.py   the log density of one row, measured or censored, in NumPy or JAX
     noise.py        the most likely noise at given predictions
@@ -29,5 +30,10 @@ Reporting:
     summary.py      the printed fit, and its warnings
     storage.py      a fit's folder, written and read
     result.py       `Fit`, which is what users see of an `Estimate`
-    bands.py        the fitted curves and their confidence bands, for `plot.fit`
+
+`Fit.predict` then goes beyond the data:
+    arms.py         the scenarios to predict for, and how a new one takes the fitted values
+    curves.py       their predictions and gradients, solved on the fit's own kernels
+    bands.py        the interval of a prediction, from its gradient
+    forecast.py     the method itself: its checks, and the dataset that it returns
 """

@@ -1,150 +1,203 @@
-"""A fit's curves between its measurements, with their 95 % confidence bands.
+"""The interval of a prediction, from its gradient in the unit box.
 
-A band comes from the delta method, which takes each curve to be linear in the parameters. It is
-done by sampling: parameters are drawn from the normal approximation, within their bounds, and
-brought close to the optimum. The changes that they make to the curve are then scaled back up. At
-full size the draws would leave a curved valley, and the band would leave the data.
+This is the delta method: a prediction is taken to be linear in the parameters, and its interval is
+t standard errors either side. Equivalently, it is the range of the prediction over the ellipsoid of
+parameters that lie within t standard errors of the optimum.
 
-The draws are solved by a sweep, which bounds the memory and passes over any draw that fails.
+That second form can respect the bounds. Where the ellipsoid leaves the box, the range is taken over
+the part that is inside. A prediction that moves along an unidentifiable direction is then as
+uncertain as the bounds allow, one that does not keeps its usual interval, and a parameter on its
+bound moves a prediction only one way.
+
+The noise of a new measurement is one more independent error. For one group of rows and a linear
+model, the two intervals are the confidence and prediction intervals of ordinary regression.
 """
 
-import warnings
-from collections.abc import Sequence
+import dataclasses
 from typing import NamedTuple
 
-import jax
 import numpy as np
-import pandas as pd
 
-from bonejax.core.equations import layout
-from bonejax.core.scenario import Scenario
-from bonejax.fitting.data import NO_TARGET, is_measurement
-from bonejax.fitting.estimate import Estimate
-from bonejax.fitting.problem import READOUT_DEFAULTS, Bindings, Problem, Readout
-from bonejax.fitting.samples import normal_draws
-from bonejax.fitting.uncertainty import NORMAL_95, Uncertainty
-from bonejax.outputs import OUTPUTS, known_name
-from bonejax.solve.simulate import simulate
-from bonejax.solve.steady import steady_state
-from bonejax.sweeps.sweep import sweep
+from bonejax.fitting.estimate import Estimate, NewNoise
+from bonejax.fitting.uncertainty import Spread, Uncertainty
 
-# Each draw costs a solve. With this many, 25 lie beyond each edge of a band.
-_DRAW_COUNT = 1000
-# The share of its distance from the optimum that a draw keeps. A smaller one is nearer to linear,
-# but magnifies the solver's error more.
-_SHRINKAGE = 0.01
-_EDGE_PERCENTILES = (2.5, 97.5)
-
-
-class Series(NamedTuple):
-    """Which curve: an observable in one condition, over time or at its steady state."""
-
-    condition: str
-    observable: str
-    is_steady: bool
+# This much curvature is added to every direction, so that a flat one has an ellipsoid too. Across
+# the whole box it raises chi-square by a millionth.
+_ADDED_CURVATURE = 1e-6
+# The search for an extreme usually holds or frees each parameter once at most. More passes than
+# this for each are rounding, which frees and holds the same one for ever.
+_MOST_PASSES_PER_PARAMETER = 4
+# On a log scale, the parameters' error is trusted to raise a prediction tenfold. Beyond that the
+# exponential goes on along its tangent, or an unidentifiable direction would reach 1e30.
+_TRUSTED_LOG_RISE = np.log(10)
 
 
 class Band(NamedTuple):
-    """A fitted curve and its band's edges. For a steady state, each has a single number."""
+    """Predictions, and the ends of their intervals."""
 
-    curve: np.ndarray
+    value: np.ndarray
     low: np.ndarray
     high: np.ndarray
 
 
-def curves(estimate: Estimate, rows: pd.DataFrame, days: np.ndarray) -> dict[Series, Band]:
-    """The curves and bands for some of a fit's rows, on the scale of their measurements."""
-    measured = rows[is_measurement(rows)]
-    by_solve = measured.groupby(["condition", np.isinf(measured["time"])])
-    bands = {}
-    for (condition, is_steady), its_rows in by_solve:
-        observe = sorted(set(its_rows["observable"]))
-        its_bands = _bands_of_solve(estimate, condition, observe, None if is_steady else days)
-        for observable, band in zip(observe, its_bands, strict=True):
-            bands[Series(condition, observable, bool(is_steady))] = band
-    return bands
-
-
-def unit_of(problem: Problem, rows: pd.DataFrame) -> str:
-    """The unit of one observable's rows. Under a fitted scale or offset it is the user's own."""
-    first = rows.iloc[0]
-    if first["target"] != NO_TARGET:
-        output = known_name(problem.targets[first["target"]].output)
-        return OUTPUTS[output].attrs["units"] if output else ""
-    for bindings in problem.bindings.values():
-        if any(readout.observable == first["observable"] for readout in bindings.readouts):
-            return "as measured"
-    unit = layout(problem.scenarios[first["condition"]]).observables[first["observable"]].unit
-    return "" if unit == "1" else unit
-
-
-def _bands_of_solve(
-    estimate: Estimate, condition: str, observe: Sequence[str], days: np.ndarray | None
-) -> list[Band]:
-    """The band of each observable in one condition: on some days, or else at its steady state."""
-    problem = estimate.problem
-    centre = estimate.best.coordinates
-    draws = normal_draws(centre, estimate.uncertainty, _DRAW_COUNT, seed=0)
-    # The first row is the optimum itself, which gives the fitted curve.
-    coordinates = np.vstack([centre, centre + _SHRINKAGE * (draws - centre)])
-    values = problem.box.values(coordinates)
-
-    bands = []
-    solved = _solve_draws(problem, condition, observe, days, values)
-    for observable, modelled in zip(observe, solved, strict=True):
-        scale = _readout(problem.bindings[condition], Readout("scale", observable), values)
-        offset = _readout(problem.bindings[condition], Readout("offset", observable), values)
-        predicted = scale * modelled + offset
-        curve = predicted[0]
-        changes = predicted - curve
-        edges = np.nanpercentile(changes, _EDGE_PERCENTILES, axis=0) / _SHRINKAGE
-        below, above = edges * _widening(estimate.uncertainty, coordinates - centre, changes)
-        bands.append(Band(curve, low=curve + below, high=curve + above))
-    return bands
-
-
-def _solve_draws(
-    problem: Problem,
-    condition: str,
-    observe: Sequence[str],
-    days: np.ndarray | None,
+def band(
+    estimate: Estimate,
     values: np.ndarray,
-) -> list[np.ndarray]:
-    """Each observable's curve at each row of values. If the draws set nothing here, one row."""
-    # A sweep refuses an output that is named as a parameter is, which an observable may be.
-    labels = {f"curve {position}": name for position, name in enumerate(observe)}
+    gradients: np.ndarray,
+    level: float,
+    log: bool = False,
+    noise: NewNoise | None = None,
+) -> Band:
+    """The intervals of some predictions.
 
-    def output(scenario: Scenario) -> dict[str, jax.Array]:
-        if days is None:
-            steady = steady_state(scenario, observe=observe)
-            return {label: steady[name] for label, name in labels.items()}
-        run = simulate(scenario, days, observe=observe, rtol=problem.rtol)
-        return {label: run[name] for label, name in labels.items()}
+    Args:
+        estimate: The fit.
+        values: The predictions.
+        gradients: A row for each, in the unit box.
+        level: The probability that an interval should hold.
+        log: Whether to work with their logarithms, where they are positive.
+        noise: That of new measurements, if the intervals are to hold those.
+    """
+    uncertainty = estimate.uncertainty
+    multiples = uncertainty.critical_values(gradients, level)
+    ellipsoid = _BoxedEllipsoid(uncertainty, estimate.best.coordinates)
+    # Each array of reaches has two rows: how far the interval goes down, and how far up.
+    reaches = np.array([ellipsoid.reach(sign * gradients, multiples) for sign in (-1, 1)])
 
-    scenario = problem.scenarios[condition]
-    points = problem.sweep_points(condition, values)
-    with warnings.catch_warnings():
-        # A draw may break a rule between parameters, or fail. The band is of the others.
-        warnings.simplefilter("ignore", RuntimeWarning)
-        solved = sweep(output, scenario, points=points) if points else output(scenario)
-    row_count = len(values) if points else 1
-    return [np.asarray(solved[label]).reshape(row_count, -1) for label in labels]
+    has_logarithm = log & (values > 0)
+    reaches /= np.where(has_logarithm, values, 1)
+    of_parameters = reaches
+    if noise is not None:
+        # Log noise is a share of the value, so it adds nothing to a value of zero.
+        sigma = np.where(log & ~has_logarithm, 0, noise.sigma)
+        errors = reaches / multiples
+        with_noise = _reach_with_noise(uncertainty, gradients, errors, sigma, noise.group, level)
+        # Satterthwaite's degrees of freedom can rise by enough to make an interval narrower.
+        reaches = np.maximum(reaches, with_noise)
+
+    down, up = reaches
+    untrusted = np.maximum(of_parameters[1] - _TRUSTED_LOG_RISE, 0)
+    with np.errstate(over="ignore", invalid="ignore"):  # in the branch that is not taken
+        low = np.where(has_logarithm, values * np.exp(-down), values - down)
+        factor = np.exp(up - untrusted) * (1 + untrusted)
+        high = np.where(has_logarithm, values * factor, values + up)
+    return Band(values, low, high)
 
 
-def _readout(bindings: Bindings, readout: Readout, values: np.ndarray) -> np.ndarray | float:
-    """A scale or an offset: a column with its value in each draw, or its default."""
-    if readout in bindings.readouts:
-        return values[:, [bindings.readouts[readout]]]
-    return READOUT_DEFAULTS[readout.kind]
+def _reach_with_noise(
+    uncertainty: Uncertainty,
+    gradients: np.ndarray,
+    errors: np.ndarray,
+    sigma: np.ndarray,
+    group: int | None,
+    level: float,
+) -> np.ndarray:
+    """The half-width for the sum of a prediction's error and a new measurement's noise.
+
+    The noise is one more whitened coordinate, which belongs wholly to the group of rows that its
+    sigma comes from. The degrees of freedom then follow as they do for any other quantity.
+    """
+    if np.isinf(sigma).any():  # it has collapsed
+        return np.full_like(errors, np.inf)
+    whitened = gradients @ uncertainty.spread.root
+    lengths = np.linalg.norm(whitened, axis=-1, keepdims=True)
+    directions = whitened / np.where(lengths > 0, lengths, 1)
+
+    groups = []
+    for position, each in enumerate(uncertainty.groups):
+        information = np.pad(each.information, (0, 1))
+        information[-1, -1] = position == group
+        weighting_error = np.pad(each.weighting_error, (0, 1))
+        groups.append(each._replace(information=information, weighting_error=weighting_error))
+    size = whitened.shape[-1] + 1
+    spread = Spread(np.eye(size), unidentifiable=np.zeros(size, bool), open_directions=0)
+    extended = dataclasses.replace(uncertainty, spread=spread, groups=groups)
+
+    multiples = [
+        extended.critical_values(np.column_stack([side[:, None] * directions, sigma]), level)
+        for side in errors
+    ]
+    return np.array(multiples) * np.hypot(errors, sigma)
 
 
-def _widening(
-    uncertainty: Uncertainty, offsets: np.ndarray, changes: np.ndarray
-) -> np.ndarray | float:
-    """For each point of a curve, how much wider its band is because sigmas are estimated."""
-    if not uncertainty.groups or len(changes) == 1:
-        return 1.0
-    # That depends on the point's gradient in the parameters, which a regression on the draws gives.
-    solved = np.isfinite(changes).all(axis=1)
-    gradients = np.linalg.lstsq(offsets[solved], changes[solved])[0].T
-    return uncertainty.critical_values(gradients, 0.95) / NORMAL_95
+class _BoxedEllipsoid:
+    """The steps d from the optimum with |W d| <= radius that stay in the box.
+
+    W is a root of the curvature. The greatest g . d among those steps is found by the primal
+    active-set method (Nocedal and Wright, Numerical Optimization, 2006, section 16.5): head for the
+    extreme of the ellipsoid, hold any parameter that meets its bound, and free one that its bound
+    no longer holds back. If the ellipsoid is inside the box, the first step ends the search.
+    """
+
+    def __init__(self, uncertainty: Uncertainty, centre: np.ndarray) -> None:
+        # Going through the covariance's root leaves out what rounding put in the flat directions.
+        whitening = uncertainty.spread.root.T @ uncertainty.curvature
+        self.root = np.vstack([whitening, np.sqrt(_ADDED_CURVATURE) * np.eye(len(centre))])
+        self.lowest = -centre
+        self.highest = 1 - centre
+
+    def reach(self, gradients: np.ndarray, radii: np.ndarray) -> np.ndarray:
+        """The greatest g . d, for each gradient g and its radius."""
+        steps = np.zeros_like(gradients)
+        held = np.zeros(gradients.shape, bool)
+        searching = np.flatnonzero(gradients.any(axis=1))
+        for _ in range(_MOST_PASSES_PER_PARAMETER * gradients.shape[1]):
+            if not len(searching):
+                break
+            # Neighbouring times mostly hold the same parameters, and so share a factorisation.
+            patterns, pattern_of = np.unique(held[searching], axis=0, return_inverse=True)
+            unfinished = []
+            for number, is_held in enumerate(patterns):
+                rows = searching[pattern_of == number]
+                steps[rows], held[rows] = self._advance(
+                    gradients[rows], radii[rows], steps[rows], is_held
+                )
+                unfinished.append(rows[(held[rows] != is_held).any(axis=1)])
+            searching = np.concatenate(unfinished)
+        return np.maximum(np.vecdot(gradients, steps), 0)
+
+    def _advance(
+        self, gradients: np.ndarray, radii: np.ndarray, steps: np.ndarray, is_held: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """One pass, for searches that hold the same parameters: the new steps, and what is held."""
+        targets, multipliers = self._extremes(gradients, radii, steps, is_held)
+        moves = targets - steps
+        room = np.where(moves > 0, self.highest, self.lowest) - steps
+        shares = np.divide(room, moves, out=np.full_like(moves, np.inf), where=moves != 0)
+        share = shares.min(axis=1)
+        is_blocked = share < 1
+        steps = steps + share.clip(0, 1)[:, None] * moves
+
+        held = np.tile(is_held, (len(steps), 1))
+        held[is_blocked, shares.argmin(axis=1)[is_blocked]] = True
+        # A Lagrange multiplier that points into the box says that leaving the bound gains more.
+        inwards = np.sign((self.lowest + self.highest) / 2 - steps)
+        gains = np.where(is_held, multipliers * inwards, 0)
+        can_gain = ~is_blocked & (gains.max(axis=1) > 0)
+        held[can_gain, gains.argmax(axis=1)[can_gain]] = False
+        return steps, held
+
+    def _extremes(
+        self, gradients: np.ndarray, radii: np.ndarray, steps: np.ndarray, is_held: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The best steps if only the held parameters had bounds, and the multipliers of those."""
+        is_free = ~is_held
+        basis, triangle = np.linalg.qr(self.root[:, is_free])
+        inverse = np.linalg.inv(triangle)
+        # The free parameters make up for what they can of the misfit that the held ones cause.
+        # What is left of the radius is then theirs to spend.
+        misfits = steps[:, is_held] @ self.root[:, is_held].T
+        made_up = misfits @ basis
+        remaining = misfits - made_up @ basis.T
+        spare = np.sqrt(np.maximum(radii**2 - np.vecdot(remaining, remaining), 0))
+
+        whitened = gradients[:, is_free] @ inverse
+        errors = np.linalg.norm(whitened, axis=1)
+        spent = whitened * (spare / np.where(errors > 0, errors, 1))[:, None]
+        targets = steps.copy()
+        targets[:, is_free] = (spent - made_up) @ inverse.T
+
+        # At the extreme, g = price * W^T W d + multipliers.
+        price = errors / np.where(spare > 0, spare, np.inf)
+        pull = (remaining + spent @ basis.T) @ self.root
+        return targets, gradients - price[:, None] * pull

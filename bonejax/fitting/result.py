@@ -1,15 +1,21 @@
 """What a fit returns: the public face of an `Estimate`, which checks arguments and warns."""
 
 import dataclasses
+import html
 import warnings
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NotRequired, TypedDict
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from bonejax.core.parts import Model
+from bonejax.core.scenario import Scenario
 from bonejax.errors import check_level, require_int, unknown
 from bonejax.fitting.data import UNNAMED_CONDITION
 from bonejax.fitting.estimate import Estimate
+from bonejax.fitting.forecast import predict
 from bonejax.fitting.objective import Point
 from bonejax.fitting.problem import Problem
 from bonejax.fitting.samples import bootstrap, linear_draws
@@ -66,6 +72,10 @@ class Fit:
 
     def __repr__(self) -> str:
         return summary(self._estimate)
+
+    def _repr_html_(self) -> str:
+        # A notebook would otherwise cut the long warnings off, or scroll them sideways.
+        return f'<pre style="white-space: pre-wrap">{html.escape(repr(self))}</pre>'
 
     def __getstate__(self) -> _Pickled:
         estimate = self._estimate
@@ -261,6 +271,37 @@ class Fit:
         if refit:
             coordinates = bootstrap(estimate, coordinates, seed, progress)
         return pd.DataFrame(problem.sweep_points(condition, problem.box.values(coordinates)))
+
+    def predict(
+        self,
+        times: ArrayLike,
+        scenario: Scenario | Model | Mapping[str, Scenario | Model] | None = None,
+        condition: str | None = None,
+        observe: str | Sequence[str] | None = None,
+        level: float = 0.95,
+        noise: bool = False,
+    ) -> "xr.Dataset":
+        """Observables at the fitted values, with their intervals by the delta method.
+
+        Args:
+            times: The days, in any order: one number, or a list. `inf` is the steady state.
+            scenario: A new scenario, or a dict of them. It gets the fitted values of the shared
+                free parameters, scales and offsets, and is otherwise run as it is.
+            condition: A fitted arm. With `scenario`, the arm whose own fitted values that gets too.
+                With neither, every arm is predicted.
+            observe: The observables. By default those that were measured, or all if none was.
+            level: The probability that an interval holds the truth.
+            noise: Whether the interval is that of a new measurement, rather than of the curve.
+
+        Returns:
+            A dataset with `CTX`, `CTX_low` and `CTX_high` over `time`, and so for each observable.
+            For several arms, or a dict of scenarios, each has a `condition` dimension first.
+
+        Raises:
+            InputError: For a value or name that cannot be used.
+            SolveError: For a failed solve.
+        """
+        return predict(self._estimate, times, scenario, condition, observe, level, noise)
 
     def save(self, path: PathLike) -> None:
         """Write a folder with `fit.json`, which `load` opens, the scenario and the residuals."""

@@ -1,4 +1,4 @@
-"""Plots of a fit: its curves, and the residuals, starts and profiles that say how far to trust it.
+"""The plot of a fit: its data, under the curves and bands that `Fit.predict` gives.
 
 `bonejax.fitting` is slow to import and other plots do not need it, so it is imported late here.
 """
@@ -8,53 +8,51 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
 
-from bonejax.errors import InputError, unknown
-from bonejax.plot import style
-from bonejax.plot.selection import named
+from bonejax.outputs import OUTPUTS, known_name
+from bonejax.plot import arms, style
+from bonejax.plot.fit_rows import CENSORED_MARKERS, censoring, place_rows, require_fit, select_rows
 
 if TYPE_CHECKING:
-    from bonejax.fitting.bands import Band, Series
+    from bonejax.fitting.bands import Band
     from bonejax.fitting.estimate import Estimate
     from bonejax.fitting.result import Fit
 
-# The number of days on which a fitted curve is solved. More are smoother, but slower.
+# The number of evenly spaced days on a curve. More are smoother, but slower.
 _CURVE_POINTS = 200
-_BAND_OPACITY = 0.25
-_SHADE_OPACITY = 0.12  # of a region that lies behind the data
-_MARKERS = "os^Dv"
-# In a normal distribution, 95 % of residuals lie within this many sigmas.
-_NORMAL_95 = 1.96
-
-# Rows with no day go to the right of the others. These places are multiples of the last day.
-_DIVIDER_PLACE = 1.05
-_UNTIMED_PLACE = 1.14
-_RIGHT_EDGE_PLACE = 1.18
-
-# More names than this, on an axis or in a legend, cannot be read.
-_MOST_NAMES = 12
-# More than these need slanting on an axis, and smaller type in a legend.
-_MOST_LEVEL_NAMES = 5
-_MOST_NAMES_IN_SMALL_TYPE = 8
-
-# A profile's vertical axis, in thresholds. A steep wall would otherwise flatten what matters.
-_PROFILE_TOP = 2.8
-_PROFILE_MARGIN = 0.1
-# With no threshold, the axis is scaled as if the highest point stood at this many.
-_PROFILE_PEAK = 2.5
+_CURVE_POINTS_IN_CROWD = 60
+# A curve is also solved at these shares of the way from each dose to the next. They crowd towards
+# the dose, since a drug acts far faster than it wears off.
+_AFTER_DOSE = np.concatenate([[0], np.geomspace(1e-3, 0.1, 9), np.linspace(0.15, 0.95, 17)])
+# With more doses than this, a figure is too narrow to show what happens between two.
+_MOST_DOSES_RESOLVED = 100
+_MARKER_SIZE = 3.5
 
 
-# The data and the fitted curves
-
-
-class _Curves(NamedTuple):
-    """A fit's curves and bands, and the days on which they were solved."""
+class _Curve(NamedTuple):
+    """One observable in one condition: at some days in order, and last at any steady state."""
 
     days: np.ndarray
-    bands: Mapping["Series", "Band"]
+    band: "Band"
+
+
+class _Fitted(NamedTuple):
+    """All that the panels draw beside the data.
+
+    Attributes:
+        curves: By condition and observable.
+        doses: The days of each condition's doses.
+        units: Each observable's.
+        positions: Each condition's among those of the fit.
+        is_crowd: Whether the conditions are too many for bands and error bars.
+    """
+
+    curves: Mapping[tuple[str, str], _Curve]
+    doses: Mapping[str, np.ndarray]
+    units: Mapping[str, str]
+    positions: Mapping[str, int]
+    is_crowd: bool
 
 
 def fit(
@@ -64,58 +62,119 @@ def fit(
     *,
     observe: str | Sequence[str] | None = None,
     condition: str | None = None,
+    level: float = 0.95,
+    noise: bool = False,
 ) -> Axes:
-    """Plot the data, one sigma either side, with the fitted curve and its 95 % band.
+    """Plot the data, one sigma either side, with the curves and bands of `Fit.predict`.
 
-    The band is the curve's uncertainty, without the noise. A sigma that was estimated is drawn at
-    its most likely value. For a steady state or a target, the fitted value is a dash. A target's
-    limit is a triangle that points to the side allowed.
+    A sigma that was estimated is drawn at its most likely value. For a steady state or a target,
+    the fitted value is a dash. A target's limit is a triangle that points to the side allowed, and
+    a censored row is an open one. Doses are marked along the foot. Over 28 conditions are drawn
+    without bands, bars or a legend.
 
     Args:
         best: What `fit` returned.
         ax: Where to draw. Several observables are each divided by their peak, which the legend
-            gives. By default, a new figure with a panel for each observable.
+            gives. By default, a new figure with a row of panels for each observable, and a column
+            for every seven conditions.
         observe: The observables or targets to draw. By default, all of them.
         condition: The only condition to draw.
+        level: The probability that the band holds the truth.
+        noise: Whether the band is that of a new measurement, rather than of the curve.
 
     Returns:
-        The axes. Of several panels it is the lowest, and `ax.figure.axes` lists them all.
+        The axes. Of several panels it is the last, and `ax.figure.axes` lists them all.
     """
-    from bonejax.fitting import bands  # noqa: PLC0415 - slow to import
-
-    estimate = _require_fit(best)
-    rows = _select_rows(estimate, observe, condition)
+    estimate = require_fit(best)
+    rows = select_rows(estimate, observe, condition)
     if ax is not None:
         ax = style.axes(ax)  # a wrong one is refused before the slow solves
-    last_day = max(rows["time"][np.isfinite(rows["time"])], default=0) or 1
-    days = np.linspace(0, last_day, _CURVE_POINTS)
-    curves = _Curves(days, bands.curves(estimate, rows, days))
-    units = {
-        observable: bands.unit_of(estimate.problem, its_rows)
-        for observable, its_rows in rows.groupby("observable", sort=False)
-    }
-    conditions = list(rows["condition"].unique())
+    fitted = _predict(estimate, rows, level, noise)
 
     if ax is not None:
-        _draw_panel(ax, rows, curves, units, conditions)
-        _add_legend(ax, beside=False)
+        _draw_panel(ax, rows, list(rows["condition"].unique()), fitted)
+        arms.legend(ax, "inside")
         return ax
-    panels = style.panels(len(units))
-    for panel, observable in zip(panels, units, strict=True):
-        _draw_panel(panel, rows[rows["observable"] == observable], curves, units, conditions)
-        _add_legend(panel, beside=True)
-    return panels[-1]
+
+    def draw(panel: Axes, observable: str, conditions: Sequence[str]) -> None:
+        is_shown = (rows["observable"] == observable) & rows["condition"].isin(conditions)
+        _draw_panel(panel, rows[is_shown], conditions, fitted)
+
+    return arms.draw_panels(zip(rows["condition"], rows["observable"], strict=True), draw)
 
 
-def _draw_panel(
-    ax: Axes,
-    rows: pd.DataFrame,
-    curves: _Curves,
-    units: Mapping[str, str],
-    conditions: Sequence[str],
-) -> None:
-    """Draw some rows. `conditions` are the whole figure's, so each keeps its colour throughout."""
-    rows = _place_rows(ax, rows)
+# Solving for the curves
+
+
+def _predict(estimate: "Estimate", rows: pd.DataFrame, level: float, noise: bool) -> _Fitted:
+    """A curve for each observable that a condition has measured, as far as its last row."""
+    from bonejax.fitting import curves  # noqa: PLC0415 - slow to import
+    from bonejax.fitting.arms import fitted_arm  # noqa: PLC0415
+    from bonejax.fitting.bands import Band  # noqa: PLC0415
+    from bonejax.fitting.forecast import check_options  # noqa: PLC0415
+
+    check_options(level, noise)
+    is_crowd = rows["condition"].nunique() > arms.MOST_NAMED
+    doses = {}
+    days = {}
+    requests = {}
+    for condition, own in rows[~rows["is_target"]].groupby("condition", sort=False):
+        arm = fitted_arm(estimate.problem, condition)
+        doses[condition] = curves.dose_days(estimate, arm)
+        its_days = {
+            observable: _curve_days(times.to_numpy(), doses[condition], is_crowd)
+            for observable, times in own.groupby("observable", sort=False)["time"]
+        }
+        all_days = np.unique(np.concatenate(list(its_days.values())))
+        requests[condition] = curves.Request(arm, list(its_days), all_days)
+        days[condition] = its_days
+
+    found = {}
+    for condition, bands in curves.curves(estimate, requests, level, noise).items():
+        for observable, band in bands.items():
+            wanted = days[condition][observable]
+            chosen = np.searchsorted(requests[condition].times, wanted)
+            found[condition, observable] = _Curve(wanted, Band(*(each[chosen] for each in band)))
+
+    units = {}
+    for row in rows.drop_duplicates(["condition", "observable"]).itertuples():
+        if row.is_target:
+            output = known_name(estimate.problem.targets[row.target].output)
+            unit = OUTPUTS[output].attrs["units"] if output else ""
+        else:
+            unit = curves.unit_of(requests[row.condition].arm, row.observable)
+        if row.observable not in units or unit == curves.AS_MEASURED:
+            units[row.observable] = "" if unit == "1" else unit
+    return _Fitted(found, doses, units, arms.positions(estimate.problem.scenarios), is_crowd)
+
+
+def _curve_days(times: np.ndarray, doses: np.ndarray, is_crowd: bool) -> np.ndarray:
+    """The days that draw a curve through some rows' times, and `inf` if one is at rest."""
+    timed = times[np.isfinite(times)]
+    if not len(timed):
+        return np.unique(times)
+    last_day = timed.max() or 1.0
+    even = np.linspace(0, last_day, _CURVE_POINTS_IN_CROWD if is_crowd else _CURVE_POINTS)
+    doses = doses[doses < last_day]
+    if len(doses) <= _MOST_DOSES_RESOLVED:
+        gaps = np.diff(doses, append=last_day)
+        shares = _AFTER_DOSE[::4] if is_crowd else _AFTER_DOSE
+        after_doses = doses[:, None] + gaps[:, None] * shares
+        return np.unique(np.concatenate([even, after_doses.ravel(), times]))
+    # Even days would meet each cycle at another phase, and draw a wave that is not there. So each
+    # moves back to the dose before it, if that is near, and the curve is that of the troughs.
+    previous = doses[np.maximum(np.searchsorted(doses, even, side="right") - 1, 0)]
+    is_between_doses = (previous <= even) & (even - previous <= np.median(np.diff(doses)))
+    troughs = np.where(is_between_doses, previous, even)
+    return np.unique(np.concatenate([troughs, times]))
+
+
+# Drawing
+
+
+def _draw_panel(ax: Axes, rows: pd.DataFrame, conditions: Sequence[str], fitted: _Fitted) -> None:
+    """Draw some rows. A panel of one observable labels all `conditions`, even those with none."""
+    rows = place_rows(ax, rows)
     observables = list(rows["observable"].unique())
     is_shared = len(observables) > 1
     for index, observable in enumerate(observables):
@@ -124,263 +183,83 @@ def _draw_panel(
         note = ""
         if is_shared:
             peak = its_rows[["value", "predicted"]].abs().max(axis=None) or 1.0
-            note = style.with_unit(observable, f"1 = {peak:.3g} {units[observable]}".strip())
-        for condition, series in its_rows.groupby("condition", sort=False):
-            line = style.line_style(index * len(conditions) + conditions.index(condition))
-            _draw_data(ax, series, peak, line["color"], _legend_label(condition, note))
-            _draw_fitted(ax, series, peak, line, curves)
+            note = style.with_unit(observable, f"1 = {peak:.3g} {fitted.units[observable]}".strip())
+        by_condition = dict(list(its_rows.groupby("condition", sort=False)))
+        for condition in by_condition if is_shared else conditions:
+            look = arms.look(fitted.positions[condition], index if is_shared else None)
+            if len(fitted.positions) == 1:  # with one arm, the colours are free for the observables
+                look = arms.look(index)
+            curve = fitted.curves.get((condition, observable))
+            _draw_curve(ax, curve, peak, look, arms.label(condition, note), fitted.is_crowd)
+            if condition in by_condition:
+                _draw_data(ax, by_condition[condition], peak, look, fitted.is_crowd)
+                _draw_untimed(ax, by_condition[condition], curve, peak, look["color"])
+
+    timed = rows[np.isfinite(rows["time"])]
+    doses = {fitted.positions[each]: fitted.doses[each] for each in timed["condition"].unique()}
+    arms.draw_doses(ax, doses, 0, timed["time"].max())
     if is_shared:
         style.label_axes(ax, y="relative to peak")
     else:
-        style.label_axes(ax, y=style.with_unit(observables[0], units[observables[0]]))
+        style.label_axes(ax, y=style.with_unit(observables[0], fitted.units[observables[0]]))
 
 
-def _draw_data(ax: Axes, rows: pd.DataFrame, peak: float, colour: str, label: str) -> None:
-    """Each value with a bar of one sigma, and each limit as a triangle."""
-    value = rows["value"].to_numpy()
-    sigma = rows["sigma"].to_numpy()
-    is_log = rows["log"].to_numpy()
-    # Under log noise a bar runs from value * exp(-sigma) to value * exp(sigma).
-    log_sigma = np.where(is_log, sigma, 0)
-    log_bars = value * np.abs(np.expm1([-log_sigma, log_sigma]))
-    ax.errorbar(
-        rows["x"].to_numpy(),
-        value / peak,
-        yerr=np.where(is_log, log_bars, sigma) / peak,
-        label=label or "_nolegend_",
-        fmt="o",
-        markersize=3.5,
-        elinewidth=0.8,
-        color=colour,
-    )
-    for side, marker in (("low", "^"), ("high", "v")):
-        limits = rows[np.isnan(value) & np.isfinite(rows[side])]
-        if len(limits):
-            ax.plot(limits["x"], limits[side] / peak, marker, color=colour)
-
-
-def _draw_fitted(
-    ax: Axes, rows: pd.DataFrame, peak: float, line: Mapping[str, Any], curves: _Curves
+def _draw_curve(
+    ax: Axes, curve: _Curve | None, peak: float, look: Mapping[str, Any], label: str, is_crowd: bool
 ) -> None:
-    """One observable in one condition: its curve and band, and a dash for each row with no day."""
-    from bonejax.fitting.bands import Series  # noqa: PLC0415 - slow to import
-
-    condition = rows["condition"].iloc[0]
-    observable = rows["observable"].iloc[0]
-    colour = line["color"]
-    timed = rows[np.isfinite(rows["time"])]
-    untimed = rows[~np.isfinite(rows["time"])]
-    steady = rows[np.isinf(rows["time"])]
-    if len(timed):
-        band = curves.bands[Series(condition, observable, is_steady=False)]
-        # Another panel may run for longer, and this one ends just after its own data.
-        end = np.searchsorted(curves.days, timed["time"].max()) + 1
-        days = curves.days[:end]
-        curve, low, high = (each[:end] / peak for each in band)
-        ax.plot(days, curve, **line)
-        ax.fill_between(days, low, high, color=colour, alpha=_BAND_OPACITY, linewidth=0)
-    if len(untimed):
-        fitted = untimed["predicted"] / peak
-        ax.plot(untimed["x"], fitted, color=colour, marker="_", markersize=22, linestyle="")
-    if len(steady):
-        band = curves.bands[Series(condition, observable, is_steady=True)]
-        x = steady["x"].iloc[0]
-        ax.vlines(
-            x, band.low / peak, band.high / peak, color=colour, alpha=_BAND_OPACITY, linewidth=16
-        )
+    """A curve and its band. The line is drawn even if it is empty, for its entry in the legend."""
+    days = value = low = high = np.empty(0)
+    if curve is not None:
+        is_timed = np.isfinite(curve.days)
+        days = curve.days[is_timed]
+        value, low, high = (each[is_timed] / peak for each in curve.band)
+    # Its markers show only in the legend.
+    markers = {"markevery": [], "markersize": _MARKER_SIZE}
+    ax.plot(days, value, label=label, linewidth=0.5 if is_crowd else 1.3, **markers, **look)
+    if len(days) and not is_crowd:
+        arms.draw_band(ax, days, low, high, look["color"])
 
 
-# Checks on a fit
+def _draw_data(
+    ax: Axes, rows: pd.DataFrame, peak: float, look: Mapping[str, Any], is_crowd: bool
+) -> None:
+    """Each value with a bar of one sigma, and each limit as a triangle."""
+    x = rows["x"].to_numpy()
+    value = rows["value"].to_numpy() / peak
+    sides = censoring(rows)
+    is_measured = sides == 0
+    points = {"color": look["color"], "linestyle": ""}
+    markers = {"marker": look["marker"], "markersize": _MARKER_SIZE}
+    if is_crowd:
+        ax.plot(x[is_measured], value[is_measured], **points, marker=".")
+    elif is_measured.any():
+        sigma = rows["sigma"].to_numpy()
+        is_log = rows["log"].to_numpy()
+        # Under log noise a bar runs from value * exp(-sigma) to value * exp(sigma).
+        log_sigma = np.where(is_log, sigma, 0)
+        log_bars = np.abs(value * np.expm1([-log_sigma, log_sigma]))
+        bars = np.where(is_log, log_bars, sigma / peak)[:, is_measured]
+        ax.errorbar(x[is_measured], value[is_measured], bars, elinewidth=0.8, **points, **markers)
+
+    for side, marker in CENSORED_MARKERS.items():
+        if side in sides:
+            ax.plot(x[sides == side], value[sides == side], marker=marker, mfc="none", **points)
+    for column, marker in (("low", "^"), ("high", "v")):
+        limits = rows[column].to_numpy() / peak
+        is_limit = np.isnan(value) & np.isfinite(limits)
+        if is_limit.any():
+            ax.plot(x[is_limit], limits[is_limit], marker=marker, **points)
 
 
-def residuals(best: "Fit", /, ax: Axes | None = None) -> Axes:
-    """Plot each residual, in sigmas, against time. About 95 % should lie in the grey band."""
-    rows = _select_rows(_require_fit(best))
-    is_own_figure = ax is None
-    ax = style.axes(ax)
-    ax.axhspan(-_NORMAL_95, _NORMAL_95, color=style.GREY, alpha=_SHADE_OPACITY, linewidth=0)
-    ax.axhline(0, color=style.GREY, linewidth=0.8)
-    by_series = _place_rows(ax, rows).groupby(["condition", "observable"], sort=False)
-    for index, ((condition, observable), series) in enumerate(by_series):
-        ax.plot(
-            series["x"],
-            series["residual"],
-            _MARKERS[index % len(_MARKERS)],
-            markersize=4,
-            color=style.colour(index),
-            label=_legend_label(condition, observable),
-        )
-    style.label_axes(ax, y="(measured − fitted) / sigma")
-    _add_legend(ax, beside=is_own_figure)
-    return ax
-
-
-def waterfall(best: "Fit", /, ax: Axes | None = None) -> Axes:
-    """Plot where each start ended, the best first. A level stretch is one optimum found often."""
-    starts = _require_fit(best).starts
-    ax = style.axes(ax)
-    rank = np.arange(1, len(starts) + 1)
-    excess = (starts["objective"] - starts["objective"].min()).to_numpy()
-    converged = starts["converged"].to_numpy(bool)
-    unconverged = ~converged & np.isfinite(excess)  # a failed start has no height to draw
-    if converged.any():
-        ax.plot(rank[converged], excess[converged], "o", color=style.BLUE, label="converged")
-    if unconverged.any():
-        label = "did not converge"
-        ax.plot(rank[unconverged], excess[unconverged], "x", color=style.RED, label=label)
-
-    # The best start is at zero, and the worst may be many decades above. The axis reaches at least
-    # 10, so that differences too small to matter look level.
-    ax.set_yscale("symlog", linthresh=1)
-    ax.set(xlim=(0.5, len(starts) + 0.5), ylim=(-0.2, max(10, 3 * np.nanmax(excess))))
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    failed = int(starts["failed"].sum())
-    x_label = style.with_unit("starts, the best first", f"{failed} failed" if failed else "")
-    style.label_axes(ax, x_label, "−2 log-likelihood above the best")
-    style.legend(ax, loc="upper left")
-    return ax
-
-
-def profile(found: xr.Dataset, /, ax: Axes | None = None) -> Axes:
-    """Plot what `Fit.profile` returned, with its threshold and its interval."""
-    if not (isinstance(found, xr.Dataset) and "delta" in found and "interval" in found.attrs):
-        raise InputError(
-            f'This plot takes a profile, as best.profile("nu"), not this {type(found).__name__}.'
-        )
-    ax = style.axes(ax)
-    parameter = found[found["delta"].dims[0]]
-    values = parameter.values
-    rises = found["delta"].values
-    ax.plot(values, rises, "o-", markersize=3, color=style.BLUE)
-
-    threshold = found.attrs["threshold"]
-    if np.isfinite(threshold):
-        ax.axhline(threshold, color=style.GREY, linestyle="--", linewidth=1)
-        height = threshold
-    else:  # a sigma has collapsed, and no rise rules a value out
-        height = max(float(found["delta"].max()) / _PROFILE_PEAK, 1)
-    _shade_interval(ax, values, found.attrs["interval"], found.attrs["level"])
-
-    spans_a_decade = values.max() > 10 * values.min()
-    if parameter.attrs.get("scale") == "log" and spans_a_decade:
-        ax.set_xscale("log")
-    ax.set_ylim(min(rises.min(), 0) - _PROFILE_MARGIN * height, _PROFILE_TOP * height)
-    style.label_axes(ax, style.label(parameter), "rise in −2 log-likelihood")
-    style.legend(ax, loc="upper center")
-    return ax
-
-
-def _shade_interval(ax: Axes, values: np.ndarray, interval: Sequence[float], level: float) -> None:
-    """Shade a profile's interval. An open end is shaded as far as the profile goes."""
-    low, high = interval
-    ends = " to ".join(f"{end:.4g}" if np.isfinite(end) else "no limit" for end in interval)
-    ax.axvspan(
-        max(low, values.min()),
-        min(high, values.max()),
-        color=style.BLUE,
-        alpha=_SHADE_OPACITY,
-        linewidth=0,
-        label=f"{100 * level:g} % interval: {ends}",
-    )
-
-
-# Which rows to draw, and where along the horizontal axis
-
-
-def _require_fit(best: object) -> "Estimate":
-    """The record behind a fit. Anything but a fit is refused."""
-    from bonejax.fitting.result import Fit, estimate_of  # noqa: PLC0415 - slow to import
-
-    if not isinstance(best, Fit):
-        raise InputError(f"This plot takes what fit returns, not a {type(best).__name__}.")
-    return estimate_of(best)
-
-
-def _select_rows(
-    estimate: "Estimate", observe: str | Sequence[str] | None = None, condition: str | None = None
-) -> pd.DataFrame:
-    """A fit's residuals and limits, for some observables or one condition if they are named."""
-    from bonejax.fitting.data import is_measurement  # noqa: PLC0415 - slow to import
-
-    table = estimate.problem.table
-    rows = estimate.residuals.join(table[["low", "high", "log", "target"]])
-    rows = rows.assign(is_target=~is_measurement(table))
-    if condition is not None:
-        known = list(rows["condition"].unique())
-        if condition not in known:
-            raise unknown("condition", condition, filter(None, known))
-        rows = rows[rows["condition"] == condition]
-    if observe is not None:
-        names = named(observe, list(rows["observable"].unique()), "fitted observable")
-        rows = rows[rows["observable"].isin(names)]
-    return rows
-
-
-def _place_rows(ax: Axes, rows: pd.DataFrame) -> pd.DataFrame:
-    """The rows with their place `x` on the horizontal axis, which is labelled to match."""
-    if np.isfinite(rows["time"]).any():
-        return rows.assign(x=_place_by_day(ax, rows))
-    return rows.assign(x=_place_by_name(ax, rows))
-
-
-def _place_by_day(ax: Axes, rows: pd.DataFrame) -> pd.Series:
-    """Each row at its day. Steady states and targets, which have none, go beyond the last."""
-    is_timed = np.isfinite(rows["time"])
-    last_day = rows["time"][is_timed].max() or 1.0
-    untimed_x = _UNTIMED_PLACE * last_day
-    if not is_timed.all():
-        ax.axvline(_DIVIDER_PLACE * last_day, color=style.GREY, linestyle=":", linewidth=1)
-        # Matplotlib's own ticks would run on past the divider, as if those rows had days.
-        round_days = MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(0, last_day)
-        ax.set_xticks([day for day in round_days if 0 <= day <= last_day])
-        kinds = np.unique(np.where(rows["is_target"][~is_timed], "targets", "at rest"))
-        ax.set_xticks([untimed_x], [",\n".join(kinds)], minor=True)
-        ax.update_datalim([(_RIGHT_EDGE_PLACE * last_day, 0)], updatey=False)
-    style.label_axes(ax, x="time (day)")
-    return rows["time"].where(is_timed, untimed_x)
-
-
-def _place_by_name(ax: Axes, rows: pd.DataFrame) -> pd.Series:
-    """Places 0, 1, 2, ... for rows of which none has a day, each named if there is room."""
-    # Each number of a target has its own place, but replicates of a steady state share one.
-    rows = rows.assign(entry=rows.groupby("target").cumcount().where(rows["is_target"], 0))
-    x = rows.groupby(["observable", "target", "condition", "entry"], sort=False).ngroup()
-    places = rows[~x.duplicated()]
-    if len(places) > _MOST_NAMES:
-        style.label_axes(ax, x="steady state or target, in the order given")
-    else:
-        _name_places(ax, places)
-    ax.update_datalim([(-0.5, 0), (len(places) - 0.5, 0)], updatey=False)
-    return x
-
-
-def _name_places(ax: Axes, places: pd.DataFrame) -> None:
-    array_targets = set(places["target"][places["entry"] > 0])
-    names = []
-    for place in places.itertuples():
-        name = place.condition or ("target" if place.is_target else "at rest")
-        names.append(f"{name} [{place.entry}]" if place.target in array_targets else name)
-    if len(names) > _MOST_LEVEL_NAMES:
-        ax.set_xticks(range(len(names)), names, rotation=30, ha="right", **style.PLAIN)
-    else:
-        ax.set_xticks(range(len(names)), names, **style.PLAIN)
-
-
-# Legends
-
-
-def _legend_label(condition: str, subject: str) -> str:
-    """Both with a colon between them, or whichever is not blank."""
-    return ": ".join(filter(None, (condition, subject)))
-
-
-def _add_legend(ax: Axes, beside: bool) -> None:
-    """A legend, unless it would be too long. A figure of our own has room for it outside."""
-    count = len(style.labelled(ax))
-    if not 0 < count <= _MOST_NAMES:
-        return
-    fontsize = "small" if count <= _MOST_NAMES_IN_SMALL_TYPE else "x-small"
-    if beside:
-        style.legend(ax, fontsize=fontsize, loc="upper left", bbox_to_anchor=(1, 1))
-    else:
-        style.legend(ax, fontsize=fontsize, frameon=True)
+def _draw_untimed(
+    ax: Axes, rows: pd.DataFrame, curve: _Curve | None, peak: float, colour: str
+) -> None:
+    """A dash at the fitted value of each row that has no day, and a steady state's interval."""
+    times = rows["time"].to_numpy()
+    x = rows["x"].to_numpy()
+    is_untimed = ~np.isfinite(times)
+    if is_untimed.any():
+        arms.draw_dashes(ax, x[is_untimed], rows["predicted"].to_numpy()[is_untimed] / peak, colour)
+    if curve is not None and np.isinf(times).any():
+        _, low, high = (each[-1] / peak for each in curve.band)
+        arms.draw_interval(ax, x[np.isinf(times)][0], low, high, colour)

@@ -1,0 +1,166 @@
+"""The plot of what `Fit.predict` returns: curves with their bands."""
+
+import itertools
+import json
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+
+from bonejax.errors import InputError
+from bonejax.plot import arms, style
+from bonejax.plot.fit_rows import place_rows
+from bonejax.plot.selection import named
+
+_ENDS = ("", "_low", "_high")
+
+
+class _Series(NamedTuple):
+    """The prediction for one arm.
+
+    Attributes:
+        data: Its variables, over times that are in order.
+        position: Its place among the conditions of its fit, or else one that is not in use.
+    """
+
+    data: xr.Dataset
+    doses: np.ndarray
+    position: int
+
+    def has(self, observable: str) -> bool:
+        return observable in self.data and bool(self.data[observable].notnull().any())
+
+
+def prediction(
+    result: xr.Dataset | Mapping[str, xr.Dataset],
+    /,
+    ax: Axes | None = None,
+    *,
+    observe: str | Sequence[str] | None = None,
+) -> Axes:
+    """Plot what `Fit.predict` returned, with its bands. A fitted arm keeps its colour.
+
+    Args:
+        result: A prediction, or a dict of them by their labels.
+        ax: Where to draw one observable. By default, a new figure with a panel for each.
+        observe: The observables to draw. By default, all of them.
+
+    Returns:
+        The axes. Of several panels it is the last, and `ax.figure.axes` lists them all.
+    """
+    series = _split_into_series(result)
+    known = list(dict.fromkeys(name for each in series.values() for name in _names(each.data)))
+    observables = known if observe is None else named(observe, known)
+    pairs = [
+        (label, name) for name in observables for label, each in series.items() if each.has(name)
+    ]
+    if not pairs:
+        raise InputError(f"There is nothing to plot: this prediction has no {observables[0]}.")
+
+    def draw(panel: Axes, observable: str, labels: Sequence[str]) -> None:
+        _draw_panel(panel, observable, {label: series[label] for label in labels})
+
+    if ax is None:
+        return arms.draw_panels(pairs, draw)
+    ax = style.axes(ax)
+    if len(observables) > 1:
+        raise InputError(
+            f"One set of axes takes one observable, and there are {len(observables)}. Choose one, "
+            f"as observe={observables[0]!r}, or leave out ax."
+        )
+    draw(ax, observables[0], list(series))
+    arms.legend(ax, "inside")
+    return ax
+
+
+def _names(data: xr.Dataset) -> list[str]:
+    """The observables that have an interval."""
+    return [str(name) for name in data if all(f"{name}{end}" in data for end in _ENDS)]
+
+
+def _split_into_series(result: object) -> dict[str, _Series]:
+    """Each arm of each prediction, by its label."""
+    is_dict = isinstance(result, Mapping) and not isinstance(result, xr.Dataset) and len(result) > 0
+    results: Mapping[object, object] = result if is_dict else {"": result}  # type: ignore[assignment]
+    found = {}
+    fitted_count = 0
+    positions: dict[str, int] = {}
+    for key, data in results.items():
+        if not (isinstance(data, xr.Dataset) and "time" in data.coords and _names(data)):
+            raise InputError(
+                "This plot takes what a fit's predict returns, or a dict of those, not this "
+                f"{type(data).__name__}."
+            )
+        doses = json.loads(data.attrs.get("doses", "{}"))
+        fitted = arms.positions(filter(None, json.loads(data.attrs.get("fitted_conditions", "[]"))))
+        fitted_count = max(fitted_count, len(fitted))
+        by_condition = _by_condition(data)
+        for condition, own in by_condition.items():
+            label = arms.label(str(key), condition if len(by_condition) > 1 or not key else "")
+            found[label] = (own, np.array(doses.get(condition, []), float))
+            if condition in fitted and fitted[condition] not in positions.values():
+                positions[label] = fitted[condition]
+
+    # A new scenario comes after the fitted arms, in a colour that is not in the figure if it can.
+    for label in found:
+        if label not in positions:
+            positions[label] = _unused_position(list(positions.values()), fitted_count)
+    return {label: _Series(*found[label], positions[label]) for label in found}
+
+
+def _by_condition(data: xr.Dataset) -> dict[str, xr.Dataset]:
+    if "condition" not in data.coords:
+        data = data.assign_coords(condition="")
+    for dimension in ("condition", "time"):
+        if dimension not in data.dims:
+            data = data.expand_dims(dimension)
+    data = data.isel(time=np.argsort(data["time"].values, kind="stable"))
+    conditions = data["condition"].values
+    return {str(condition): data.isel(condition=row) for row, condition in enumerate(conditions)}
+
+
+def _unused_position(taken: Sequence[int], first: int) -> int:
+    colours = {style.colour(position) for position in taken}
+    has_spare_colour = len(colours) < len(style.COLOURS)
+    return next(
+        position
+        for position in itertools.count(first)
+        if position not in taken and not (has_spare_colour and style.colour(position) in colours)
+    )
+
+
+def _draw_panel(ax: Axes, observable: str, series: Mapping[str, _Series]) -> None:
+    """One observable. A series that lacks it still gets its entry in the legend."""
+    present = {label: each for label, each in series.items() if each.has(observable)}
+    tables = [
+        pd.DataFrame({"condition": label, "time": each.data["time"].values})
+        for label, each in present.items()
+    ]
+    rows = pd.concat(tables, ignore_index=True)
+    rows = place_rows(ax, rows.assign(observable=observable, is_target=False, target=0))
+    places = dict(list(rows.groupby("condition")["x"]))
+
+    for label, each in series.items():
+        look = arms.look(each.position) | {"marker": ""}
+        if label not in present:
+            ax.plot([], [], label=label, **look)
+            continue
+        x = places[label].to_numpy()
+        value, low, high = (each.data[observable + end].values for end in _ENDS)
+        is_timed = np.isfinite(each.data["time"].values)
+        is_on_curve = is_timed & (len(np.unique(x[is_timed])) > 1)  # one day makes no line
+        ax.plot(x[is_on_curve], value[is_on_curve], label=label, **look)
+        if is_on_curve.any() and len(series) <= arms.MOST_NAMED:
+            arms.draw_band(ax, x[is_on_curve], low[is_on_curve], high[is_on_curve], look["color"])
+        for alone in np.flatnonzero(~is_on_curve):
+            arms.draw_dashes(ax, x[[alone]], value[[alone]], look["color"])
+            arms.draw_interval(ax, x[alone], low[alone], high[alone], look["color"])
+
+    days = rows["time"][np.isfinite(rows["time"])]
+    doses = {each.position: each.doses for each in present.values()}
+    arms.draw_doses(ax, doses, days.min(), days.max())
+    variable = next(iter(present.values())).data[observable]
+    style.label_axes(ax, y=style.with_unit(observable, style.unit_of(variable)))
