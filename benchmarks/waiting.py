@@ -20,12 +20,31 @@ _DRUGS = (
     "drugs = {'pth': bj.Teriparatide(start=0, stop=730), 'mab': bj.Denosumab(days=[0, 180])}; "
     "bj.simulate(bj.Scenario(bj.Postmenopausal(), **drugs), range(731))"
 )
+# Three synthetic arms with different numbers of doses, from their tables to the fit's plots.
+_TRIAL = """
+import io
+import numpy as np, pandas as pd, bonejax as bj
+doses = pd.DataFrame({"condition": ["low", "usual", "high"], "drug": "denosumab", "start": 0,
+    "stop": 360, "every": [90, 180, 360], "amount": [6, 60, 210], "unit": "mg"})
+arms = bj.read_arms(doses, bj.Postmenopausal())
+days, random = np.array([14, 30, 60, 90, 150, 180, 270, 360]), np.random.default_rng(0)
+curves = {"CTX": 0.2 + 0 * days, "BSAP": 0.4 + 0.6 * np.exp(-days / 60), "BMD": 1 + days / 1e4}
+data = pd.concat(
+    pd.DataFrame({"condition": arm, "time": days, "observable": name,
+        "value": curve * random.lognormal(0, 0.005 if name == "BMD" else 0.1, len(days))})
+    for arm in arms for name, curve in curves.items())
+free = {"denosumab.zeta": (0.01, 1), "CTX_floor": (0, 0.5), "hip_turnover": (0.3, 5)}
+best = bj.fit(arms, data, free=free, noise="log")
+for plot in (bj.plot.fit, bj.plot.residuals, bj.plot.waterfall):
+    plot(best).figure.savefig(io.BytesIO())
+"""
 PROGRAMS = {
     "import jax": "import jax",
     "Solve": _TUMOUR + "w.course(w.SCENARIO)",
     "Drugs": _DRUGS,
     "Gradient": _TUMOUR + "jax.block_until_ready(jax.grad(w.loss)(w.SCENARIO))",
     "Fit": _TUMOUR + "bj.fit(w.SCENARIO, w.MEASUREMENTS, free=w.FREE, starts=w.STARTS)",
+    "Trial, with plots": _TRIAL,
     "Sweep of 4,096": _TUMOUR + "bj.sweep(w.course, w.SCENARIO, points=w.points(4096))",
 }
 

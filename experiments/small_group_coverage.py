@@ -13,8 +13,6 @@ import numpy as np
 import pandas as pd
 
 import bonejax as bj
-from bonejax.fitting import bands
-from bonejax.fitting.result import estimate_of
 
 # Further observables of the first line, each with a sigma of its own.
 COPIES = ["twin", "triplet", "quadruplet", "quintuplet"]
@@ -123,12 +121,11 @@ def covered(design, random, samples):
     found = {kind: low <= truth <= high for kind, (low, high) in intervals.items()}
 
     # The band that `plot.fit` would draw, on one day.
-    rows = best.residuals.assign(target=-1).query("condition == @condition")
-    _, low, high = bands.curves(estimate_of(best), rows, np.array([BAND_DAY]))[
-        condition, observable, False
-    ]
+    band = best.predict(BAND_DAY, condition=condition)
     true_curve = float(bj.simulate(TRUTH, [BAND_DAY])[observable][0])
-    found["band"] = low[0] <= true_curve <= high[0]
+    found["band"] = (
+        float(band[f"{observable}_low"]) <= true_curve <= float(band[f"{observable}_high"])
+    )
     return found
 
 

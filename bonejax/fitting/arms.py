@@ -276,6 +276,12 @@ def _is_default(scenario: Scenario, where: Address) -> bool:
     return np.array_equal(value, default)
 
 
+def _is_same(first: np.ndarray | None, second: np.ndarray | None) -> bool:
+    if first is None or second is None:
+        return first is second
+    return np.array_equal(first, second)
+
+
 def _is_changed(
     scenario: Scenario, where: Address, fitted: Address, known: Sequence[Scenario]
 ) -> bool:
@@ -341,7 +347,7 @@ def _lost_settings(problem: Problem, arm: Arm, condition: str | None) -> list[st
         with_part = [each for each in fitted if owner == INITIAL or owner in parts(each)]
         value = _given_value(scenario, where)
         theirs = (_given_value(each, where._replace(owner=owner)) for each in with_part)
-        if with_part and not any(each is None or np.array_equal(each, value) for each in theirs):
+        if with_part and not any(_is_same(each, value) for each in theirs):
             lost.append(where.name)
     if not lost:
         return []

@@ -18,6 +18,7 @@ import pandas as pd
 
 from bonejax.core import assembly
 from bonejax.core.equations import layout
+from bonejax.core.scenario import Scenario
 from bonejax.errors import InputError, SolveError
 from bonejax.fitting.arms import Arm
 from bonejax.fitting.bands import Band, band
@@ -87,11 +88,15 @@ def unit_of(arm: Arm, name: str) -> str:
 def dose_days(estimate: Estimate, arm: Arm) -> np.ndarray:
     """The distinct days on which an arm is given a dose, in order."""
     values = estimate.problem.box.values(estimate.best.coordinates)
-    # Outside `jit`, JAX would compile a drug's arithmetic again for each number of doses.
-    series = assembly.doses(with_padded_doses(arm.at(values)))
-    given = [np.asarray(each.days)[np.asarray(each.amounts) != 0] for each in series]
+    series = _dose_series(with_padded_doses(arm.at(values)))
+    given = [np.asarray(days)[np.asarray(amounts) != 0] for days, amounts in series]
     days = np.unique(np.concatenate([[], *given]))
     return days[np.isfinite(days) & (days >= 0)]
+
+
+@jax.jit  # so that a user's `doses` method runs as it does in a solve
+def _dose_series(scenario: Scenario) -> list[tuple[jax.Array, jax.Array]]:
+    return [(series.days, series.amounts) for series in assembly.doses(scenario)]
 
 
 def measured_observables(estimate: Estimate) -> dict[str, bool]:
@@ -186,14 +191,14 @@ def _with_gradients(
 def _solve_without_gradients(
     label: str, arm: Arm, task: Task, values: np.ndarray, rtol: float
 ) -> np.ndarray:
-    """The values of a task that gave NaN. If it was the solve that failed, this raises its cause."""
+    """The values of a task that gave NaN. If the solve itself failed, this raises its cause."""
     what = f"The prediction for {label}" if label else "The prediction"
     observe = list(task.observe)
     try:
         scenario = arm.at(values)
         if task.source is Solve.STEADY_STATE:
             steady = steady_state(scenario, observe=observe)
-            found = [[steady[name]] for name in observe]
+            found = [steady[name][None] for name in observe]
         else:
             run = simulate(scenario, task.times, observe=observe, rtol=rtol)
             found = [run[name] for name in observe]

@@ -122,10 +122,10 @@ def _choose_observables(
         if must_be_steady and known[name].accumulates:
             raise accumulates(label)
     taken = {"time", "condition", *(label + end for label in chosen for end in ("_low", "_high"))}
-    for label in taken.intersection(chosen):
+    if clashes := sorted(taken.intersection(chosen)):
         raise InputError(
-            f"The observable {label} has a name that a prediction needs for something else. Leave "
-            "it out with observe=, or rename it."
+            f"The observable {clashes[0]} has a name that a prediction needs for something else. "
+            "Leave it out with observe=, or rename it."
         )
     return {
         label: {shown: name for shown, name in chosen.items() if name in arm.observables}
@@ -133,9 +133,8 @@ def _choose_observables(
     }
 
 
-def _labels(observe: object, known: Sequence[str]) -> list[str]:
-    is_several = np.iterable(observe) and not isinstance(observe, str)
-    labels = list(observe) if is_several else [observe]  # type: ignore[call-overload]
+def _labels(observe: str | Sequence[str], known: Sequence[str]) -> list[str]:
+    labels = [observe] if isinstance(observe, str) or not np.iterable(observe) else list(observe)
     if not labels or not all(isinstance(label, str) for label in labels):
         raise InputError(
             f"observe = {observe!r:.60} is not allowed. Leave it out, or choose from: "
@@ -191,12 +190,13 @@ def _as_dataset(
 
     coords = {"condition": list(arms), "time": (time_dims, days, TIME_ATTRIBUTES)}
     last_day = days[np.isfinite(days)].max(initial=0)
-    doses = {label: dose_days(estimate, arm) for label, arm in arms.items()}
+    doses = {}
+    for label, arm in arms.items():
+        given = dose_days(estimate, arm)
+        doses[label] = given[given <= last_day].tolist()
     # Plots read these two. They are JSON, which every format can hold as an attribute.
     for_plots = {
-        "doses": json.dumps(
-            {label: each[each <= last_day].tolist() for label, each in doses.items()}
-        ),
+        "doses": json.dumps(doses),
         "fitted_conditions": json.dumps(list(estimate.problem.scenarios)),
     }
     return xr.Dataset(variables, coords, {**files.stamp(), **for_plots})

@@ -18,12 +18,9 @@ from bonejax.plot import style
 MOST_NAMED = 28
 
 _MARKERS = "osDPX*hp"  # triangles are kept for limits
-_DASHES = ("-", "--", ":", "-.")
 _BAND_OPACITY = 0.2
 # The share of the data's height that is left free below them, for each row of dose marks.
 _ROOM_FOR_DOSES = 0.04
-# Doses that are closer than this share of the axis share a mark. Daily ones then make a bar.
-_CLOSEST_MARKS = 1 / 500
 
 # In inches, for a figure of several columns.
 _COLUMN_WIDTH = 4.6
@@ -51,7 +48,7 @@ def look(position: int, variant: int | None = None) -> dict[str, Any]:
         variant = position // len(style.COLOURS)
     return {
         "color": style.colour(position),
-        "linestyle": _DASHES[variant % len(_DASHES)],
+        "linestyle": style.line_style(variant * len(style.COLOURS))["linestyle"],
         "marker": _MARKERS[variant % len(_MARKERS)],
     }
 
@@ -62,15 +59,19 @@ def label(condition: str, subject: str) -> str:
 
 
 def draw_panels(
-    pairs: Iterable[tuple[str, str]], draw: Callable[[Axes, str, Sequence[str]], None]
+    order: Iterable[str],
+    pairs: Iterable[tuple[str, str]],
+    draw: Callable[[Axes, str, Sequence[str]], None],
 ) -> Axes:
     """A new figure for some pairs of an arm and an observable. Returns its last panel.
 
-    `draw` is given each panel, its observable, and the arms of its column. It should label them
-    all, even one with nothing to show there, since the top panel's legend serves the column.
+    The arms fill the columns in their `order`. `draw` is given each panel, its observable, and the
+    arms of its column. It should label them all, even one with nothing to show there, since the top
+    panel's legend serves the column.
     """
     present = dict.fromkeys(pairs)
-    names = list(dict.fromkeys(arm for arm, _ in present))
+    shown = {arm for arm, _ in present}
+    names = [arm for arm in order if arm in shown]
     observables = list(dict.fromkeys(observable for _, observable in present))
     column_count = math.ceil(len(names) / len(style.COLOURS)) if len(names) <= MOST_NAMED else 1
     per_column = math.ceil(len(names) / column_count)
@@ -103,7 +104,7 @@ def legend(ax: Axes, place: Literal["above", "beside", "inside"]) -> None:
     """A legend of what is labelled, or a note of how many they are if it cannot hold them."""
     labels = [str(each.get_label()) for each in style.labelled(ax)]
     if len(labels) > MOST_NAMED:
-        note = f"{len(labels)} series are too many to name. Choose one with condition="
+        note = f"{len(labels)} series, too many for a legend"
         ax.set_title(note, loc="left", fontsize="small", color=style.GREY)
     elif labels and place == "above":
         width = _CHARACTERS_PER_INCH * ax.bbox.width / ax.figure.dpi
@@ -149,7 +150,5 @@ def draw_doses(
     if ax.get_yscale() == "linear" and np.isfinite([bottom, top]).all():
         room = _ROOM_FOR_DOSES * len(rows) * (top - bottom)
         ax.update_datalim([(first_day, bottom - room)])
-    spacing = _CLOSEST_MARKS * (last_day - first_day) or 1
     for row, (position, days) in enumerate(reversed(rows)):  # from the top, as in the legend
-        _, distinct = np.unique(days // spacing, return_index=True)
-        style.mark_doses(ax, days[distinct], style.colour(position), row)
+        style.mark_doses(ax, days, style.colour(position), row)

@@ -21,7 +21,6 @@ _SHADE_OPACITY = 0.12  # of a region that lies behind the data
 _NORMAL_95 = 1.96
 # More pairs of a condition and an observable than this cannot be told apart on one panel.
 _MOST_ON_ONE_PANEL = 12
-_RESIDUAL = "(measured − fitted) / sigma"
 
 # A profile's vertical axis, in thresholds. A steep wall would otherwise flatten what matters.
 _PROFILE_TOP = 2.8
@@ -42,17 +41,17 @@ def residuals(best: "Fit", /, ax: Axes | None = None) -> Axes:
     if ax is not None or rows.groupby(["condition", "observable"]).ngroups <= _MOST_ON_ONE_PANEL:
         panel = style.axes(ax)
         _draw_residuals(panel, rows, positions)
-        style.label_axes(panel, y=_RESIDUAL)
+        style.label_axes(panel, y="(measured − fitted) / sigma")
         arms.legend(panel, "beside" if ax is None else "inside")
         return panel
 
     def draw(panel: Axes, observable: str, conditions: Sequence[str]) -> None:
         is_shown = (rows["observable"] == observable) & rows["condition"].isin(conditions)
         _draw_residuals(panel, rows[is_shown], positions, legend_of=conditions)
-        style.label_axes(panel, y=f"{observable}\n{_RESIDUAL}")
+        style.label_axes(panel, y=f"{observable} residual (sigmas)")
 
     pairs = zip(rows["condition"], rows["observable"], strict=True)
-    return arms.draw_panels(pairs, draw)
+    return arms.draw_panels(positions, pairs, draw)
 
 
 def _draw_residuals(

@@ -100,7 +100,8 @@ def fit(
         is_shown = (rows["observable"] == observable) & rows["condition"].isin(conditions)
         _draw_panel(panel, rows[is_shown], conditions, fitted)
 
-    return arms.draw_panels(zip(rows["condition"], rows["observable"], strict=True), draw)
+    pairs = zip(rows["condition"], rows["observable"], strict=True)
+    return arms.draw_panels(fitted.positions, pairs, draw)
 
 
 # Solving for the curves
@@ -196,7 +197,8 @@ def _draw_panel(ax: Axes, rows: pd.DataFrame, conditions: Sequence[str], fitted:
                 _draw_untimed(ax, by_condition[condition], curve, peak, look["color"])
 
     timed = rows[np.isfinite(rows["time"])]
-    doses = {fitted.positions[each]: fitted.doses[each] for each in timed["condition"].unique()}
+    dosed = set(timed["condition"])
+    doses = {fitted.positions[each]: fitted.doses[each] for each in conditions if each in dosed}
     arms.draw_doses(ax, doses, 0, timed["time"].max())
     if is_shared:
         style.label_axes(ax, y="relative to peak")
@@ -214,7 +216,7 @@ def _draw_curve(
         days = curve.days[is_timed]
         value, low, high = (each[is_timed] / peak for each in curve.band)
     # Its markers show only in the legend.
-    markers = {"markevery": [], "markersize": _MARKER_SIZE}
+    markers: dict[str, Any] = {"markevery": [], "markersize": _MARKER_SIZE}
     ax.plot(days, value, label=label, linewidth=0.5 if is_crowd else 1.3, **markers, **look)
     if len(days) and not is_crowd:
         arms.draw_band(ax, days, low, high, look["color"])
@@ -229,7 +231,6 @@ def _draw_data(
     sides = censoring(rows)
     is_measured = sides == 0
     points = {"color": look["color"], "linestyle": ""}
-    markers = {"marker": look["marker"], "markersize": _MARKER_SIZE}
     if is_crowd:
         ax.plot(x[is_measured], value[is_measured], **points, marker=".")
     elif is_measured.any():
@@ -239,7 +240,9 @@ def _draw_data(
         log_sigma = np.where(is_log, sigma, 0)
         log_bars = np.abs(value * np.expm1([-log_sigma, log_sigma]))
         bars = np.where(is_log, log_bars, sigma / peak)[:, is_measured]
-        ax.errorbar(x[is_measured], value[is_measured], bars, elinewidth=0.8, **points, **markers)
+        with_bars = {"marker": look["marker"], "markersize": _MARKER_SIZE, "elinewidth": 0.8}
+        with_bars["label"] = "_nolegend_"  # the curve has the entry
+        ax.errorbar(x[is_measured], value[is_measured], bars, **points, **with_bars)
 
     for side, marker in CENSORED_MARKERS.items():
         if side in sides:

@@ -64,7 +64,7 @@ def prediction(
         _draw_panel(panel, observable, {label: series[label] for label in labels})
 
     if ax is None:
-        return arms.draw_panels(pairs, draw)
+        return arms.draw_panels(series, pairs, draw)
     ax = style.axes(ax)
     if len(observables) > 1:
         raise InputError(
@@ -143,8 +143,12 @@ def _draw_panel(ax: Axes, observable: str, series: Mapping[str, _Series]) -> Non
     rows = place_rows(ax, rows.assign(observable=observable, is_target=False, target=0))
     places = dict(list(rows.groupby("condition")["x"]))
 
+    colours: list[str] = []
     for label, each in series.items():
-        look = arms.look(each.position) | {"marker": ""}
+        # A line is dashed only if its colour is on the panel already.
+        look = arms.look(each.position, variant=colours.count(style.colour(each.position)))
+        look["marker"] = ""
+        colours.append(look["color"])
         if label not in present:
             ax.plot([], [], label=label, **look)
             continue

@@ -16,8 +16,7 @@ DECAY = "fit decay.toml data.csv --free k=0.01:0.9 --free x0=0.5:10"
 
 
 @pytest.fixture
-def files(command, monkeypatch):
-    monkeypatch.setattr("bonejax.fitting.bands.sweep", p.one_by_one)
+def files(command):
     bj.Scenario(Decay()).save("decay.toml")
     p.decay_data().to_csv("data.csv", index=False)
 

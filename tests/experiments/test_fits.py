@@ -6,6 +6,7 @@ from experiments import (
     calibrate_angle,
     censored_coverage,
     interval_coverage,
+    prediction_coverage,
     recover_tumour,
     small_group_coverage,
 )
@@ -22,6 +23,10 @@ def test_recover_tumour(tmp_path):
 
 def test_interval_coverage(tmp_path):
     assert interval_coverage.main(tmp_path, 2).to_numpy().mean() >= 70
+
+
+def test_prediction_coverage(tmp_path):
+    assert 90 <= prediction_coverage.main(tmp_path, 8).to_numpy().mean() <= 99
 
 
 def test_small_group_coverage(tmp_path):

@@ -46,12 +46,6 @@ def fit_wells(first, bounds=(-5, 3), **options):
     return bj.fit(Decay(k=first), bj.Target(wells, 0), free={"k": bounds}, **options)
 
 
-def one_by_one(output, scenario, points):
-    """Stands in for a plot's sweep, since a batch of runs is slow to compile. The docs run that."""
-    rows = [output(scenario.replace(each)) for each in pd.DataFrame(points).to_dict("records")]
-    return {name: np.array([row[name] for row in rows]) for name in rows[0]}
-
-
 def decay_data(**columns):
     value = 3 * np.exp(-0.2 * DAYS + 0.05 * NOISE)
     return pd.DataFrame({"time": DAYS, "observable": "x", "value": value, **columns})

@@ -10,8 +10,7 @@ import pytest
 from scipy import stats
 
 import bonejax as bj
-from bonejax.fitting import bands, samples, uncertainty
-from bonejax.fitting.result import estimate_of
+from bonejax.fitting import samples, uncertainty
 from tests.fitting import problems as p
 from tests.release.test_stored import STORED
 
@@ -85,17 +84,18 @@ def test_samples_follow_students_t(four_rows, refit, count):
     assert np.mean(np.abs(drawn - line.slope) > 4.303 * line.stderr) > 0.02
 
 
-def test_the_band_is_that_of_the_regression(four_rows, monkeypatch):
-    def closed_form(_output, _scenario, points):
-        return {"curve 0": points["b"] + 2.5 * points["c"]}
-
-    monkeypatch.setattr("bonejax.fitting.bands.sweep", closed_form)
+@pytest.mark.parametrize("level", [0.8, 0.95])
+@pytest.mark.parametrize("noise", [False, True])
+def test_predictions_get_the_intervals_of_the_regression(four_rows, level, noise):
     best, _, few = four_rows
-    rows = best.residuals[30:].assign(target=-1)
-    _, low, high = bands.curves(estimate_of(best), rows, np.array([2.5]))["", "B", False]
-    misses = few - np.polyval(np.polyfit(DAYS[:4], few, 1), DAYS[:4])
-    error = np.sqrt(np.sum(misses**2) / 2 / 4)  # at the mean day
-    assert high - low == pytest.approx(2 * stats.t.ppf(0.975, 2) * error, rel=0.1)
+    days = np.array([2.5, 0, 7])
+    line = np.polyfit(DAYS[:4], few, 1)
+    variance = np.sum((few - np.polyval(line, DAYS[:4])) ** 2) / 2
+    error = np.sqrt(variance * (noise + 1 / 4 + (days - 2.5) ** 2 / 5))
+    low, high = stats.t.interval(level, 2, np.polyval(line, days), error)
+    found = best.predict(days, level=level, noise=noise)
+    assert found["B_low"].values == pytest.approx(low, rel=1e-3)
+    assert found["B_high"].values == pytest.approx(high, rel=1e-3)
 
 
 FIRST, SECOND = np.array([1.1, 0.7, 1.4, 0.9]), np.array([1.5, 0.6, 1.0, 1.6])
