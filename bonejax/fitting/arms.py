@@ -92,51 +92,112 @@ def choose_arms(estimate: Estimate, subject: Subject | None, condition: object) 
         raise InputError("scenario is an empty dict. Give a scenario for each label.")
     if len(problem.scenarios) == 1:
         (chosen,) = problem.scenarios
-    # A scenario is compared with the fit's both as they were given and as they were fitted.
-    known = [*problem.scenarios.values(), *estimate.scenarios.values()]
+    reference = _reference(estimate)
     arms = {}
     for key, each in subjects.items():
         label = str(key)
         its_condition = label if chosen is None and label in problem.scenarios else chosen
-        arms[label] = _new_arm(problem, as_scenario(each), its_condition, known)
+        arms[label] = _new_arm(problem, reference, as_scenario(each), its_condition)
     return arms
 
 
+class _Free(NamedTuple):
+    """What a free parameter sets in one of the fit's scenarios.
+
+    Attributes:
+        position: The parameter's, among the fitted values.
+        only_for: The condition that its name has in front, if any.
+    """
+
+    position: int
+    only_for: str | None
+    source: Scenario
+    destination: Address | Readout
+
+
+class _Reference(NamedTuple):
+    """What new scenarios are compared with, gathered once however many they are.
+
+    Attributes:
+        free: A condition's own come last, so that they overwrite the shared ones.
+        interventions: One of each name and kind.
+        scenarios: For each free parameter, those that it sets, as given and as fitted.
+    """
+
+    free: list[_Free]
+    interventions: list[tuple[str, Part]]
+    scenarios: list[list[Scenario]]
+
+
+def _reference(estimate: Estimate) -> _Reference:
+    problem = estimate.problem
+    # One name may stand for parts of several kinds, as `drug.F` can. One of each is enough.
+    free = {}
+    for position, parsed in enumerate(problem.parsed.values()):
+        for reached, destination in parsed.destinations.items():
+            source = problem.scenarios[reached]
+            only_for = reached if parsed.names_condition else None
+            kinds = tuple(map(_kind, source.interventions.values()))
+            free[position, destination, kinds] = _Free(position, only_for, source, destination)
+    interventions = {
+        (name, _kind(part)): (name, part)
+        for scenario in problem.scenarios.values()
+        for name, part in scenario.interventions.items()
+    }
+    scenarios: list[list[Scenario]] = [[] for _ in problem.free]
+    for condition, fitted in estimate.scenarios.items():
+        for position in problem.bindings[condition].addresses.values():
+            scenarios[position] += [problem.scenarios[condition], fitted]
+    return _Reference(
+        free=sorted(free.values(), key=lambda each: each.only_for is not None),
+        interventions=list(interventions.values()),
+        scenarios=scenarios,
+    )
+
+
 def _new_arm(
-    problem: Problem, scenario: Scenario, condition: str | None, known: Sequence[Scenario]
+    problem: Problem, reference: _Reference, scenario: Scenario, condition: str | None
 ) -> Arm:
     """A new scenario, bound to the shared free parameters and to those of any `condition`."""
     _require_fitted_model(problem, scenario)
-    known_as = _match_interventions(problem, scenario, condition)
-    spans = list(problem.free.values())
-    addresses: dict[Address, int] = {}
+    free = [each for each in reference.free if each.only_for in (None, condition)]
+    known_as = _match_interventions(scenario, reference.interventions, free)
     readouts: dict[Readout, int] = {}
+    reached: dict[Address, _Free] = {}
+    for each in free:
+        if isinstance(each.destination, Readout):
+            readouts[each.destination] = each.position
+            continue
+        for where in _counterparts(each.destination, each.source, scenario, known_as):
+            reached[where] = each
+
+    addresses: dict[Address, int] = {}
     starts: dict[Address, jax.Array] = {}
     concerns = []
-    for position, source, destination in _free_destinations(problem, condition):
-        if isinstance(destination, Readout):
-            readouts[destination] = position
+    for where, (position, _, source, destination) in reached.items():
+        assert isinstance(destination, Address)
+        is_changed = _is_changed(scenario, where, destination, reference.scenarios[position])
+        is_regimen = _is_regimen(scenario, where)
+        if is_changed and is_regimen:
+            concerns.append(
+                f"The new scenario keeps its own {where.name}, which is part of its regimen. "
+                f"The fitted value of {destination.name} is not used."
+            )
             continue
-        for where in _counterparts(destination, source, scenario, known_as):
-            is_changed = _is_changed(scenario, where, destination, known)
-            if is_changed and _is_regimen(scenario, where):
-                concerns.append(
-                    f"The new scenario keeps its own {where.name}, which is part of its regimen. "
-                    f"The fitted value of {destination.name} is not used."
-                )
-                continue
-            if is_changed:
-                concerns.append(
-                    f"The new scenario's own {where.name} is replaced by the fitted value. To run "
-                    "it as it is, use simulate."
-                )
-            addresses[where] = position
-            if not _is_regimen(scenario, where):
-                starts[where] = value_at(source, destination)
+        if is_changed:
+            concerns.append(
+                f"The new scenario's own {where.name} is replaced by the fitted value. To run it "
+                "as it is, use simulate."
+            )
+        addresses[where] = position
+        if not is_regimen:
+            starts[where] = value_at(source, destination)
 
+    spans = list(problem.free.values())
     scaled = tuple(where for where, position in addresses.items() if spans[position].scales_list)
     arm = Arm(scenario, Bindings(addresses, scaled, readouts), known_as)
-    concerns += _unused_own_values(problem, arm, condition)
+    if condition is None:
+        concerns += _unused_own_values(problem, reference, arm)
     if not getattr(problem, "rebalance", True):
         # The fit froze its formulas at the values that it started from, and so must this.
         frozen = with_formulas_frozen(with_values_at(scenario, starts, scaled=()))
@@ -153,26 +214,6 @@ def _require_fitted_model(problem: Problem, scenario: Scenario) -> None:
             f"The fit is of {names}, and says nothing of the parameters of "
             f"{type(scenario.model).__name__}. Build the new scenario on the fitted model."
         )
-
-
-def _free_destinations(
-    problem: Problem, condition: str | None
-) -> Iterator[tuple[int, Scenario, Address | Readout]]:
-    """Each free parameter that applies: its position, a scenario of the fit, and what it sets.
-
-    A condition's own names come last, so that they overwrite the shared ones.
-    """
-    by_rank = sorted(enumerate(problem.parsed.values()), key=lambda pair: pair[1].names_condition)
-    for position, parsed in by_rank:
-        if parsed.names_condition and condition not in parsed.destinations:
-            continue
-        # One name may stand for parts of several kinds, as `drug.F` can. One of each is enough.
-        examples = {}
-        for reached, destination in parsed.destinations.items():
-            source = problem.scenarios[reached]
-            kinds = tuple(map(_kind, source.interventions.values()))
-            examples[destination, kinds] = (position, source, destination)
-        yield from examples.values()
 
 
 # Matching interventions
@@ -192,22 +233,15 @@ def _is_like(part: Part, fitted: Part) -> bool:
 
 
 def _match_interventions(
-    problem: Problem, scenario: Scenario, condition: str | None
+    scenario: Scenario, fitted: Sequence[tuple[str, Part]], free: Sequence[_Free]
 ) -> dict[str, str]:
     """The fit's name for each intervention: the same name, or else the only one of its kind."""
     free_owners = {
-        _owner(destination)
-        for _, _, destination in _free_destinations(problem, condition)
-        if isinstance(destination, Address)
+        _owner(each.destination) for each in free if isinstance(each.destination, Address)
     }
     known_as = {}
     for name, part in scenario.interventions.items():
-        alike = {
-            fitted_name: None
-            for fitted in problem.scenarios.values()
-            for fitted_name, fitted_part in fitted.interventions.items()
-            if _is_like(part, fitted_part)
-        }
+        alike = {its_name: None for its_name, other in fitted if _is_like(part, other)}
         if name in alike:
             known_as[name] = name
         elif len(alike) == 1:
@@ -285,7 +319,7 @@ def _is_same(first: np.ndarray | None, second: np.ndarray | None) -> bool:
 def _is_changed(
     scenario: Scenario, where: Address, fitted: Address, known: Sequence[Scenario]
 ) -> bool:
-    """Whether the user has chosen a value that no scenario of the fit has."""
+    """Whether the user has chosen a value that none of some known scenarios has."""
     value = _given_value(scenario, where)
     if value is None or (not _is_regimen(scenario, where) and _is_default(scenario, where)):
         return False
@@ -300,22 +334,18 @@ def _is_changed(
     return True
 
 
-def _unused_own_values(problem: Problem, arm: Arm, condition: str | None) -> list[str]:
-    """A warning for what the scenario has that was fitted only for other conditions."""
+def _unused_own_values(problem: Problem, reference: _Reference, arm: Arm) -> list[str]:
+    """A warning for what the scenario has that was fitted only for one condition."""
     bound = {*arm.bindings.addresses, *arm.bindings.readouts}
+    names = list(problem.free)
     unused = []
-    for name, parsed in problem.parsed.items():
-        if not parsed.names_condition or condition is not None:
-            continue
-        ((reached, destination),) = parsed.destinations.items()
+    for position, only_for, source, destination in reference.free:
         places: list[Address | Readout] = [destination]
         if isinstance(destination, Address):
-            found = _counterparts(
-                destination, problem.scenarios[reached], arm.scenario, arm.known_as
-            )
+            found = _counterparts(destination, source, arm.scenario, arm.known_as)
             places = [where for where in found if not _is_regimen(arm.scenario, where)]
-        if not bound.issuperset(places):
-            unused.append(name)
+        if only_for is not None and not bound.issuperset(places):
+            unused.append(names[position])
     if not unused:
         return []
     return [
@@ -344,10 +374,12 @@ def _lost_settings(problem: Problem, arm: Arm, condition: str | None) -> list[st
         if owner is None:
             continue
         # A placebo arm has no value for a drug's parameter, and so no say in it.
-        with_part = [each for each in fitted if owner == INITIAL or owner in parts(each)]
-        value = _given_value(scenario, where)
+        with_part = (each for each in fitted if owner == INITIAL or owner in parts(each))
         theirs = (_given_value(each, where._replace(owner=owner)) for each in with_part)
-        if with_part and not any(_is_same(each, value) for each in theirs):
+        value = _given_value(scenario, where)
+        agreements = (_is_same(each, value) for each in theirs)
+        first_agrees = next(agreements, True)  # if none has the part, nothing is lost
+        if not first_agrees and not any(agreements):
             lost.append(where.name)
     if not lost:
         return []

@@ -49,7 +49,9 @@ def test_the_band_takes_a_level_and_noise():
     (band,) = (each for each in ax.collections if isinstance(each, PolyCollection))
     x, y = band.get_paths()[0].vertices.T
     expected = p.trial_fit().predict(9, condition="low", level=0.8, noise=True)
-    assert np.unique(y[x == 9]) == pytest.approx(expected[["x_low", "x_high"]].to_array().values)
+    assert np.unique(y[x == 9]) == pytest.approx(
+        expected[["x_low", "x_high"]].to_dataarray().values
+    )
 
 
 def colours(ax):
@@ -89,11 +91,11 @@ def many_arms(count):
 
 
 def test_many_arms_get_columns_and_are_all_named():
-    arms, best = many_arms(8)
+    arms, best = many_arms(14)
     for plot in (bj.plot.fit, bj.plot.residuals):
         legends = [ax.get_legend() for ax in plot(best).figure.axes]
         assert [text.get_text() for each in legends for text in each.get_texts()] == list(arms)
-        assert [len({line.get_color() for line in each.get_lines()}) for each in legends] == [4, 4]
+        assert [len({line.get_color() for line in each.get_lines()}) for each in legends] == [7, 7]
 
 
 def test_censored_rows_are_open_triangles_at_their_limits(monkeypatch):

@@ -99,6 +99,13 @@ def test_a_new_regimen_keeps_its_own_dose():
     assert found["x"].values == pytest.approx(expected, rel=1e-5)
 
 
+def test_one_arms_own_value_is_not_silently_replaced_by_the_shared_one():
+    best = p.trial_fit()
+    with pytest.warns(RuntimeWarning) as warned:
+        best.predict([1, 4], best.scenario["$5 to $10"])
+    assert "keeps its own pth.rate" in str(warned[0].message)
+
+
 def bound_names(fitted, free, scenario, **changes):
     """What a fit's free parameters set in a new scenario, and any warnings. Nothing is solved."""
 
