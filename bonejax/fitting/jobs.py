@@ -34,11 +34,12 @@ from bonejax.interventions.schedules import Drug
 from bonejax.ranges import with_values_at
 from bonejax.solve.simulate import run_for_fit
 from bonejax.solve.steady import steady_state
-from bonejax.solve.systems import FOREVER
 
 # A list is padded to a power of two, and to at least this. Most regimens but daily ones then have
 # one length, and the padding costs a solve next to nothing.
 _SHORTEST_PADDED = 32
+# The day of the doses that pad a list. No run reaches it, and unlike infinity it is a valid day.
+_NEVER = 1e12
 
 
 class Solve(enum.Enum):
@@ -171,7 +172,7 @@ def with_padded_doses(scenario: Scenario, free: Collection[Address] = ()) -> Sce
         if any(where.owner == name and where.field in lists for where in free):
             continue
         missing = padded_length(len(drug.days)) - len(drug.days)
-        fillers = {field: np.full(missing, FOREVER if field == "days" else 0.0) for field in lists}
+        fillers = {field: np.full(missing, _NEVER if field == "days" else 0.0) for field in lists}
         longer = {field: np.append(getattr(drug, field), fillers[field]) for field in lists}
         padded[name] = replace_unchecked(drug, longer)
     return with_parts(scenario, padded)
