@@ -7,7 +7,7 @@ solve gives NaN and a status. Called from plain Python, it raises a `SolveError`
 import dataclasses
 import os
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from bonejax.core.equations import Layout, Observable
 from bonejax.core.preparation import check_values, describe_sinks
 from bonejax.core.scenario import Scenario
 from bonejax.errors import InputError, SolveError, resolve
+from bonejax.solve.display import Summary, summarise
 from bonejax.solve.settings import Record
 from bonejax.status import Status
 
@@ -25,6 +26,8 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
+
+_Result = TypeVar("_Result", bound="Result")
 
 _STATIC = {"static": True}
 
@@ -63,6 +66,9 @@ class Result:
     # The solver's settings, for the files that hold this result.
     _solver: Record = dataclasses.field(metadata=_STATIC)
     status: jax.Array
+    # What was solved, for the repr and the plots. It is no field, so JAX never sees it: it adds no
+    # leaves and no structure, and a result that JAX rebuilds has none. See `with_scenario`.
+    _scenario: ClassVar[Scenario | None] = None
 
     @property
     def ok(self) -> jax.Array:
@@ -87,10 +93,20 @@ class Result:
         return self._values[self._position(name)]
 
     def __repr__(self) -> str:
-        status = self.status
-        is_one_known = isinstance(status, jax.Array) and not is_traced(status) and not status.ndim
-        outcome = Status(int(status)).name if is_one_known else "..."
-        return f"<{type(self).__name__} {outcome}: {', '.join(self.keys())}>"
+        return self._summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self._summary().as_html()
+
+    def _summary(self) -> Summary:
+        units = {label: observable.unit for label, observable in self._columns}
+        times = self.times if isinstance(self, Run) else None
+        kind = type(self).__name__
+        return summarise(kind, self._scenario, units, self._values, self.status, times)
+
+    def __getstate__(self) -> dict[str, object]:
+        # A scenario may hold a user's class that cannot be pickled, or found again.
+        return {name: value for name, value in vars(self).items() if name != "_scenario"}
 
     def _position(self, name: str) -> int:
         labels = self.keys()
@@ -164,6 +180,17 @@ class SteadyState(Result):
         if name in self._accumulators:
             raise accumulates(name)
         return super().__getitem__(name)
+
+
+def with_scenario(result: _Result, scenario: Scenario) -> _Result:
+    """Let a new result know the scenario that gave it."""
+    object.__setattr__(result, "_scenario", scenario)
+    return result
+
+
+def scenario_of(result: Result) -> Scenario | None:
+    """The scenario that gave a result, unless that has been through a transformation or a file."""
+    return result._scenario
 
 
 def columns_of(result: Result) -> tuple[Column, ...]:

@@ -26,7 +26,7 @@ from bonejax.numerics.autodiff.solve import Wanted, solve
 from bonejax.numerics.integrator.control import Limits
 from bonejax.numerics.kernel.native import Interruptible
 from bonejax.solve.packing import Packing, try_to_pack
-from bonejax.solve.results import Column, Run, columns, raise_if_failed
+from bonejax.solve.results import Column, Run, columns, raise_if_failed, with_scenario
 from bonejax.solve.settings import RTOL, Method, check_max_step, choose_solver, settings
 from bonejax.solve.systems import time_course_system
 from bonejax.status import Status, failing, first_failure
@@ -92,7 +92,8 @@ def simulate(
         else:
             values, status, steps = _run(scenario, days, solver.limits, request)
         _raise_if_failed(scenario, status, values[0])
-    return Run(tuple(values), chosen, solver.record, status, days, steps)
+    run = Run(tuple(values), chosen, solver.record, status, days, steps)
+    return with_scenario(run, scenario)
 
 
 def _raise_if_failed(scenario: Scenario, status: jax.Array, value: jax.Array) -> None:

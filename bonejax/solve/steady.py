@@ -20,7 +20,7 @@ from bonejax.errors import InputError
 from bonejax.numerics.autodiff.failure import nan_if_failed, stop_gradient_if_failed
 from bonejax.numerics.integrator.steady import find_root, linearisation, observed_at_root, root
 from bonejax.numerics.integrator.system import Scalars
-from bonejax.solve.results import SteadyState, accumulates, columns, raise_if_failed
+from bonejax.solve.results import SteadyState, accumulates, columns, raise_if_failed, with_scenario
 from bonejax.solve.systems import final_totals, steady_state_system
 from bonejax.status import Status
 
@@ -62,7 +62,8 @@ def steady_state(
     raise_if_failed(_NO_STEADY_STATE, scenario, status, jacobian)
     observables = scenario_layout.observables.values()
     accumulators = tuple(each.name for each in observables if each.accumulates)
-    return SteadyState(tuple(values), chosen, (), status, jacobian, accumulators)
+    state = SteadyState(tuple(values), chosen, (), status, jacobian, accumulators)
+    return with_scenario(state, scenario)
 
 
 @functools.partial(jax.jit, static_argnums=1)
