@@ -37,6 +37,8 @@ if TYPE_CHECKING:
     from bonejax.io.tables.measurements import read_measurements
     from bonejax.loading import load
     from bonejax.numerics.integrator.diffrax_solver import FusedKvaerno
+    from bonejax.populations.predictive_check import vpc
+    from bonejax.populations.subjects import population
     from bonejax.sensitivity.dgsm import dgsm
     from bonejax.sensitivity.local import elasticities
     from bonejax.sensitivity.morris import morris
@@ -57,11 +59,13 @@ _LAZY = {
     "load": "loading",
     "morris": "sensitivity.morris",
     "plot": "plot",
+    "population": "populations.subjects",
     "read_arms": "io.tables.arms",
     "read_measurements": "io.tables.measurements",
     "sobol": "sensitivity.sobol",
     "sweep": "sweeps.sweep",
     "to_sbml": "io.sbml.export",
+    "vpc": "populations.predictive_check",
 }
 
 __all__ = [
@@ -97,6 +101,7 @@ __all__ = [
     "morris",
     "parameter",
     "plot",
+    "population",
     "pth_angle",
     "read_arms",
     "read_measurements",
@@ -106,6 +111,7 @@ __all__ = [
     "sweep",
     "to_sbml",
     "tune",
+    "vpc",
 ]
 
 

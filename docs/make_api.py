@@ -17,6 +17,7 @@ SECTIONS = {
     "Solving": "simulate steady_state pth_angle Run SteadyState Status FusedKvaerno tune",
     "Sweeps and sensitivity": "sweep elasticities sobol morris dgsm",
     "Fitting": "fit Target Fit read_measurements read_arms",
+    "Populations": "population vpc",
     "Files": "load to_sbml",
     "Plots": " ".join(f"plot.{name}" for name in bj.plot.__all__),
     "Your own models": "Model Intervention parameter State Terms gradual",
