@@ -1,12 +1,14 @@
 """Plots of what `elasticities`, `sobol`, `morris` and `dgsm` return."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
 from bonejax.errors import InputError, require_int
-from bonejax.plot import style
-from bonejax.plot.selection import choose_output
+from bonejax.plot import layout, style
+from bonejax.plot.selection import choose_outputs
 from bonejax.sensitivity.results import MEASURES, importance
 
 # How many parameters are drawn by default: as many bars as can be labelled legibly, or as many
@@ -15,6 +17,9 @@ _DEFAULT_BARS = 15
 _DEFAULT_LINES = len(style.COLOURS)
 # The share of a parameter's row that its bars fill together.
 _ROW_HEIGHT = 0.8
+# In inches, for one of several panels: the height that a parameter's name needs, and the least.
+_HEIGHT_PER_NAME = 0.22
+_LEAST_HEIGHT = 2.0
 
 
 def sensitivity(
@@ -22,57 +27,73 @@ def sensitivity(
     /,
     ax: Axes | None = None,
     *,
-    observe: str | None = None,
+    observe: str | Sequence[str] | None = None,
     top: int | None = None,
 ) -> Axes:
     """Draw the `top` parameters that matter most: by default 15 as bars, or 7 as lines.
 
     Elasticities give a tornado chart, and indices give bars with their intervals. For a time
-    course, either is drawn over time. Of several outputs, it draws `observe`, or else the first.
+    course, either is drawn over time. Each output has a panel, or each that `observe` names, and
+    the first panel is returned. An `ax` takes one output.
     """
     if not isinstance(result, xr.Dataset) or not any(name in result for name in MEASURES):
         raise InputError(f"This plot takes the result of a sensitivity verb, not {result!r:.60}.")
     measures = [name for name in MEASURES if name in result]
-    result = _one_output(result, observe)
-    other_dims = [str(dim) for dim in result[measures[0]].dims if dim != "parameter"]
+    outputs = _by_output(result, observe, has_one_panel=ax is not None)
+    first = next(iter(outputs.values()))
+    other_dims = [str(dim) for dim in first[measures[0]].dims if dim != "parameter"]
     if len(other_dims) > 1:
         raise InputError(
             f"Choose one value of {other_dims[0]!r} first, with result.sel({other_dims[0]}=...)."
         )
     if top is None:
         top = _DEFAULT_LINES if other_dims else _DEFAULT_BARS
-    ranked = _most_important(result, require_int("top", top, 1))
+    top = require_int("top", top, 1)
+    ranked = {name: _most_important(each, top) for name, each in outputs.items()}
+    # A parameter's place here gives it the same colour in every panel.
+    shown = list(dict.fromkeys(x for each in ranked.values() for x in each["parameter"].values))
+    if not shown:
+        raise InputError(
+            "There is nothing to draw: the output is zero or constant. See its derivative."
+        )
 
-    ax = style.axes(ax)
+    row_height = max(_HEIGHT_PER_NAME * min(top, len(shown)), _LEAST_HEIGHT)
+    panels = layout.panels_for_outputs(list(ranked), ax, row_height)
+    for panel, (name, each) in zip(panels, ranked.items(), strict=True):
+        if not each.sizes["parameter"]:
+            panel.text(0.5, 0.5, "zero or constant", ha="center", transform=panel.transAxes)
+            panel.set_yticks([])
+        elif other_dims:
+            _draw_lines(panel, each, measures[0], other_dims[0], shown)
+        else:
+            _draw_bars(panel, each, measures)
+        panel.set_title(name, **style.PLAIN)
     if other_dims:
-        _draw_lines(ax, ranked, measures[0], along=other_dims[0])
-    else:
-        _draw_bars(ax, ranked, measures)
-    title = str(result["output"].item()) if "output" in result.coords else ""
-    ax.set_title(title, **style.PLAIN)
-    return ax
+        layout.share_time(panels, first[other_dims[0]])
+        if ax is None:
+            layout.legends_beside(panels)
+        else:
+            style.legend_beside(ax)
+    return panels[0]
 
 
-def _one_output(result: xr.Dataset, observe: str | None) -> xr.Dataset:
-    """The result for one output, without any dimension of length one but the parameters'."""
-    if "output" in result.coords:
-        name = choose_output(observe, np.ravel(result["output"]).tolist())
-        if "output" in result.dims:
-            result = result.sel(output=name)
+def _by_output(
+    result: xr.Dataset, observe: str | Sequence[str] | None, has_one_panel: bool
+) -> dict[str, xr.Dataset]:
+    """Each chosen output's result, without any dimension of length one but the parameters'."""
     single = [dim for dim, size in result.sizes.items() if size == 1 and dim != "parameter"]
-    return result.squeeze(single)
+    result = result.squeeze(single)
+    if "output" not in result.coords:
+        return {"": result}
+    names = choose_outputs(observe, np.ravel(result["output"]).tolist(), has_one_panel)
+    return {name: result.sel(output=name) if "output" in result.dims else result for name in names}
 
 
 def _most_important(result: xr.Dataset, count: int) -> xr.Dataset:
     """The parameters that matter most, in order, without those whose measure is undefined."""
     importances = importance(result).values
-    is_defined = importances >= 0
-    if not is_defined.any():
-        raise InputError(
-            "There is nothing to draw: the output is zero or constant. See its derivative."
-        )
     order = np.argsort(-importances, kind="stable")[:count]
-    return result.isel(parameter=order[is_defined[order]])
+    return result.isel(parameter=order[importances[order] >= 0])
 
 
 def _draw_bars(ax: Axes, result: xr.Dataset, measures: list[str]) -> None:
@@ -102,18 +123,18 @@ def _draw_bars(ax: Axes, result: xr.Dataset, measures: list[str]) -> None:
         ax.legend(frameon=False, loc="lower right")
 
 
-def _draw_lines(ax: Axes, result: xr.Dataset, measure: str, along: str) -> None:
+def _draw_lines(ax: Axes, result: xr.Dataset, measure: str, along: str, shown: list[str]) -> None:
     """A line for each parameter along one dimension, in a band for any confidence interval."""
     result = result.sortby(result[along])
     x = result[along]
     for index, parameter in enumerate(result["parameter"].values):
         own = result.isel(parameter=index)
         values = own[measure]
-        ax.plot(x, values, label=str(parameter), **style.line_style(index))
+        line = style.line_style(shown.index(parameter))
+        ax.plot(x, values, label=str(parameter), **line)
         half_width = own.get(f"{measure}_conf")
         if half_width is not None:
             low = values - half_width
             high = values + half_width
-            ax.fill_between(x, low, high, color=style.colour(index), alpha=0.2, lw=0)
-    style.label_axes(ax, style.label(x), MEASURES[measure])
-    style.legend_beside(ax)
+            ax.fill_between(x, low, high, color=line["color"], alpha=0.2, lw=0)
+    style.label_axes(ax, y=MEASURES[measure])

@@ -34,6 +34,10 @@ _HEIGHT_PER_PANEL = 1.7
 DAYS_PER_YEAR = 365.25
 # A run that is longer than this many days, which is two years, has its time in years.
 _LONGEST_IN_DAYS = 731
+# Across a panel, more marks than this run into each other.
+_MOST_DOSE_MARKS = 80
+# The share of a panel's height that a row of them takes.
+DOSE_ROW_HEIGHT = 0.045
 
 
 def colour(index: int) -> str:
@@ -41,10 +45,15 @@ def colour(index: int) -> str:
     return COLOURS[index % len(COLOURS)]
 
 
+def dashes(index: int) -> str:
+    """One of the styles of line, counted from zero, which is solid."""
+    return _DASHES[index % len(_DASHES)]
+
+
 def line_style(index: int) -> dict[str, Any]:
     """Keywords for a series' line: a colour, and dashes that change as the colours run out."""
     times_round_palette = index // len(COLOURS)
-    return {"color": colour(index), "linestyle": _DASHES[times_round_palette % len(_DASHES)]}
+    return {"color": colour(index), "linestyle": dashes(times_round_palette)}
 
 
 def panels(count: int, *, sharex: bool = False) -> list[Axes]:
@@ -111,17 +120,21 @@ def time_axis(ax: Axes, last_day: float) -> None:
 
 
 def mark_doses(ax: Axes, days: ArrayLike, colour: str, row: int = 0) -> None:
-    """Mark doses along the foot of the axes. Each `row` is drawn above the one before."""
-    height = 0.02 + 0.03 * row
-    marks = np.asarray(days)
-    ax.scatter(
-        marks,
-        np.full(marks.shape, height),
-        16,
-        colour,
-        marker="|",
-        transform=ax.get_xaxis_transform(),
-    )
+    """Mark doses along the foot of the axes. Each `row` is drawn above the one before.
+
+    Doses that come too close together to be told apart, as daily ones do, are joined into a bar.
+    """
+    height = DOSE_ROW_HEIGHT * (row + 0.75)  # the first stands clear of the axis and its ticks
+    foot = ax.get_xaxis_transform()
+    marks = np.sort(np.ravel(days))
+    if len(marks) > _MOST_DOSE_MARKS:
+        span = max(marks[-1] - marks[0], ax.dataLim.width)
+        is_apart = np.diff(marks) > span / _MOST_DOSE_MARKS
+        starts = marks[np.append(True, is_apart)]
+        stops = marks[np.append(is_apart, True)]
+        ax.hlines(np.full(starts.shape, height), starts, stops, colour, lw=4, transform=foot)
+        marks = np.union1d(starts, stops)
+    ax.scatter(marks, np.full(marks.shape, height), 25, colour, marker="|", transform=foot)
 
 
 def labelled(ax: Axes) -> list[Artist | Container]:

@@ -4,8 +4,9 @@ A variable has *swept* dimensions, along which the parameters vary, and perhaps 
 each solve gives, such as time.
 """
 
-from collections.abc import Hashable
-from typing import Literal
+import math
+from collections.abc import Hashable, Sequence
+from typing import Literal, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -17,8 +18,8 @@ from matplotlib.text import Text
 from matplotlib.transforms import Bbox
 
 from bonejax.errors import InputError
-from bonejax.plot import style
-from bonejax.plot.selection import choose_output, variable_names
+from bonejax.plot import doses, layout, style
+from bonejax.plot.selection import choose_outputs, report_left_off, variable_names
 
 # Over a narrower range, a logarithmic axis looks much like a linear one and has worse ticks.
 _MIN_LOG_RATIO = 3
@@ -26,41 +27,145 @@ _MIN_LOG_RATIO = 3
 _TOO_MANY_TO_MARK = 30
 # The percentage of runs in each band, and its opacity. The wider is drawn first, to lie beneath.
 _BAND_OPACITIES = {95: 0.2, 50: 0.4}
+# Several populations on one panel have only the wider band, and a fainter one.
+_OVERLAID_BAND_OPACITIES = {95: 0.15}
 _MISSING_GREY = "0.75"
+# Up to this many curves each get a colour of their own and an entry in the legend.
+_FEW = len(style.COLOURS)
+# A legend gives each curve's values of up to this many parameters, to at least this many digits.
+_MOST_PARAMETERS_IN_LEGEND = 3
+_LABEL_DIGITS = 4
+# The dimension of a sweep's list of points. The sweeps, which name it, are slow to import.
+_POINT = "point"
+# In inches, for one of several maps.
+_MAP_HEIGHT = 2.8
 
 
-def sweep(result: xr.Dataset, /, ax: Axes | None = None, *, observe: str | None = None) -> Axes:
-    """Draw the variable that `observe` names, or else the first, as its shape suggests.
+class _Output(NamedTuple):
+    """A variable, and the roles of its dimensions.
 
-    One swept parameter gives a line, or a line for each value if the variable is a time course.
-    Two give a contour map, in which failed points are grey. An ensemble of time courses gives
-    its median, with bands that hold 50 % and 95 % of it. Use `result.sel` to cut a larger sweep.
+    Attributes:
+        along: The dimensions that lie along the horizontal axis of its curves: one, or else none.
+        swept: The others, each of whose points has a curve, or a number if there are no curves.
+    """
+
+    values: xr.DataArray
+    along: list[Hashable]
+    swept: list[Hashable]
+
+    @property
+    def is_drawable(self) -> bool:
+        """Whether any plot shows so many dimensions."""
+        return bool(self.swept) and (len(self.along) == 1 if self.along else len(self.swept) <= 2)
+
+    @property
+    def is_ensemble(self) -> bool:
+        """Whether it has curves that differ in more than the one parameter of a grid."""
+        return bool(self.along) and (len(self.swept) > 1 or self.swept == [_POINT])
+
+    @property
+    def is_map(self) -> bool:
+        """Whether it is one number over two parameters."""
+        return not self.along and len(self.swept) == 2
+
+
+def sweep(
+    result: xr.Dataset, /, ax: Axes | None = None, *, observe: str | Sequence[str] | None = None
+) -> Axes:
+    """Draw each output of a sweep in a panel of its own, as its shape suggests.
+
+    One swept parameter gives a line, and two give a contour map, in which failed points are grey.
+    Time courses get a line each: up to seven with a legend, and more with a colour bar. An ensemble
+    of them, such as a population's, gives its median, with bands that hold 50 % and 95 % of it.
+    Use `result.sel` to cut a larger sweep.
+
+    Args:
+        result: What `sweep` returned.
+        ax: Where to draw one output. By default, a new figure.
+        observe: The outputs to draw. By default all, with a whole run cut down as in `trajectory`.
+
+    Returns:
+        The axes of the first output. `ax.figure.axes` lists the others.
     """
     if not isinstance(result, xr.Dataset) or "status" not in result:
         raise InputError(f"This plot takes the dataset of a sweep, not {result!r:.60}.")
-    values = result[choose_output(observe, variable_names(result))].squeeze()
-    # Each point has a status, so the status has just the swept dimensions.
-    swept = [dim for dim in values.dims if dim in result["status"].dims]
-    inner = [dim for dim in values.dims if dim not in swept]
-    if not swept or len(inner) > 1 or (len(swept) > 2 and not inner):
-        raise InputError(
-            f"{values.name} has the dimensions {values.dims}, which no plot shows. Keep one or "
-            "two swept ones, and choose a value of the others with result.sel."
-        )
-    ax = style.axes(ax)
-    if inner:
-        values = values.sortby(values[inner[0]])
-        # A colour can stand for the value of one parameter, but not for several.
-        is_ensemble = len(swept) > 1 or swept == ["point"]
-        if is_ensemble:
-            _draw_bands(ax, values, swept, inner[0])
-        else:
-            _draw_family(ax, values, swept[0], inner[0])
-    elif len(swept) == 2:
+    outputs = _drawable_outputs(result, observe, has_one_panel=ax is not None)
+    names = [str(output.values.name) for output in outputs]
+    has_maps = any(output.is_map for output in outputs)
+    panels = layout.panels_for_outputs(names, ax, _MAP_HEIGHT if has_maps else layout.ROW_HEIGHT)
+
+    legend_titles = []
+    for panel, name, output in zip(panels, names, outputs, strict=True):
+        legend_titles.append(_draw_output(panel, output))
+        if len(panels) > 1:
+            layout.name_panel(panel, name)
+    _finish_curves(panels, outputs, result)
+    layout.wrap_labels(panels)
+    if ax is None:
+        layout.legends_beside(panels, legend_titles)
+    elif outputs[0].along and style.labelled(ax):
+        layout.legend(ax, legend_titles[0])
+    return panels[0]
+
+
+def _draw_output(ax: Axes, output: _Output) -> str:
+    """Draw one output as its shape suggests. Returns the title for its legend."""
+    values, along, swept = output
+    if along:
+        return _draw_curves(ax, output)
+    if output.is_map:
         _draw_map(ax, values.sortby([values[dim] for dim in swept]))
     else:
         _draw_line(ax, values)
-    return ax
+    return ""
+
+
+def _finish_curves(panels: list[Axes], outputs: list[_Output], result: xr.Dataset) -> None:
+    """Give curves their horizontal axis. One of time has doses, and is shared if all have it."""
+    have_one_axis = all(output.along == outputs[0].along for output in outputs)
+    sharing = [panels] if have_one_axis else [[panel] for panel in panels]
+    for its_panels, output in zip(sharing, outputs, strict=False):
+        if not output.along:
+            continue
+        x = result[output.along[0]]
+        if x.name in result["status"].dims:  # a parameter of the grid
+            for panel in its_panels:
+                _label_parameter_axis(panel, x)
+        elif layout.is_in_days(x):
+            lowest = layout.share_time(its_panels, x)
+            doses.draw_marks(its_panels, doses.stored_marks(result, x), explained=lowest)
+
+
+def _drawable_outputs(
+    result: xr.Dataset, observe: str | Sequence[str] | None, has_one_panel: bool
+) -> list[_Output]:
+    """The outputs to draw. One that no plot shows is an error if it was named, or if all are so."""
+    names = choose_outputs(observe, variable_names(result), has_one_panel)
+    outputs = [_output(result, name) for name in names]
+    drawable = [output for output in outputs if output.is_drawable]
+    others = [output.values for output in outputs if not output.is_drawable]
+    if others and (observe is not None or not drawable):
+        raise InputError(
+            f"{others[0].name} has the dimensions {others[0].dims}, which no plot shows. Keep one "
+            "or two swept ones, and choose a value of the others with result.sel."
+        )
+    report_left_off([str(values.name) for values in others], "no plot shows so many dimensions")
+    if all(output.is_ensemble and output.values.isnull().all() for output in drawable):
+        raise InputError(
+            "Every point of this sweep failed, so there is nothing to draw. See its status."
+        )
+    return drawable
+
+
+def _output(result: xr.Dataset, name: str) -> _Output:
+    values = result[name].squeeze()
+    # Each point has a status, so the status has just the swept dimensions.
+    swept = [dim for dim in values.dims if dim in result["status"].dims]
+    inner = [dim for dim in values.dims if dim not in swept]
+    if not inner and len(swept) == 2 and _POINT in swept:
+        # A list of points has no order to map, so each of them is a curve along the grid.
+        return _Output(values, [dim for dim in swept if dim != _POINT], [_POINT])
+    return _Output(values, inner, swept)
 
 
 def _parameter_label(coordinate: xr.DataArray) -> str:
@@ -75,6 +180,11 @@ def _axis_scale(coordinate: xr.DataArray) -> Literal["log", "linear"]:
     return "log" if is_geometric and x[-1] > _MIN_LOG_RATIO * x[0] else "linear"
 
 
+def _label_parameter_axis(ax: Axes, coordinate: xr.DataArray) -> None:
+    ax.set_xscale(_axis_scale(coordinate))
+    style.label_axes(ax, x=_parameter_label(coordinate))
+
+
 def _draw_line(ax: Axes, values: xr.DataArray) -> None:
     """One number for each point, against the first parameter that varies."""
     varying = [coordinate for coordinate in values.coords.values() if coordinate.ndim]
@@ -87,42 +197,94 @@ def _draw_line(ax: Axes, values: xr.DataArray) -> None:
         line_format = "-"
     order = np.argsort(x.values)
     ax.plot(x.values[order], values.values[order], line_format, color=style.BLUE)
-    ax.set_xscale(_axis_scale(x))
-    style.label_axes(ax, _parameter_label(x), style.label(values))
+    _label_parameter_axis(ax, x)
+    style.label_axes(ax, y=style.label(values))
 
 
-def _draw_family(ax: Axes, values: xr.DataArray, swept: Hashable, inner: Hashable) -> None:
-    """A curve for each value of one parameter, which its colour shows."""
-    x = values[inner]
+def _draw_curves(ax: Axes, output: _Output) -> str:
+    """A curve for each point, or bands if that would be too many. Returns the legend's title."""
+    values, (along,), swept = output
+    values = values.sortby(values[along])
+    x = values[along]
+    grid = [dim for dim in swept if dim != _POINT]
+    grid_size = math.prod(values.sizes[dim] for dim in grid)
+    first_colour = len(ax.lines)  # so that a second call on the same axes takes new colours
+    title = ""
+    if grid_size * values.sizes.get(_POINT, 1) <= _FEW:
+        title, parts = _split(values, swept)
+        for index, (label, curve) in enumerate(parts, first_colour):
+            ax.plot(x.values, curve.values, label=label, **style.line_style(index))
+    elif not output.is_ensemble:
+        _draw_family(ax, values, swept[0], along)
+    elif 1 < grid_size <= _FEW:  # a population at each of a few values
+        title, parts = _split(values, grid)
+        title += f"\nmedian and {max(_OVERLAID_BAND_OPACITIES)} % of runs"
+        for index, (label, ensemble) in enumerate(parts, first_colour):
+            _draw_bands(ax, ensemble, along, style.colour(index), label)
+    else:
+        _draw_bands(ax, values, along, style.colour(first_colour))
+
+    style.label_axes(ax, style.label(x), style.label(values))
+    return title
+
+
+def _split(
+    values: xr.DataArray, dims: list[Hashable]
+) -> tuple[str, list[tuple[str, xr.DataArray]]]:
+    """A legend's title, and then the label and the values of each point along some dimensions."""
+    parameters = [x for x in values.coords.values() if x.ndim and set(x.dims) <= set(dims)]
+    if not 0 < len(parameters) <= _MOST_PARAMETERS_IN_LEGEND:
+        parameters = [values[dim] for dim in dims]  # a list of points is then known by its numbers
+    parts = []
+    for position in np.ndindex(*(values.sizes[dim] for dim in dims)):
+        where = dict(zip(dims, position, strict=True))
+        label = ", ".join(_value_label(x, x.isel(where, missing_dims="ignore")) for x in parameters)
+        parts.append((label, values.isel(where)))
+    return ", ".join(map(_parameter_label, parameters)), parts
+
+
+def _value_label(coordinate: xr.DataArray, value: xr.DataArray) -> str:
+    """One of a coordinate's values, with as many digits as tell it from the others."""
+    if coordinate.dtype.kind != "f":
+        return str(value.item())
+    distinct = np.unique(coordinate.values)
+    digits = _LABEL_DIGITS
+    while len({f"{each:.{digits}g}" for each in distinct}) < len(distinct):
+        digits += 1
+    return f"{value.item():.{digits}g}"
+
+
+def _draw_family(ax: Axes, values: xr.DataArray, swept: Hashable, along: Hashable) -> None:
+    """A curve for each of many values of one parameter, which a colour bar shows."""
+    x = values[along]
     parameter = values[swept]
-    curves = [np.column_stack([x, row]) for row in values.transpose(swept, inner).values]
+    curves = [np.column_stack([x, row]) for row in values.transpose(swept, along).values]
     lines = LineCollection(curves, array=parameter.values, norm=_axis_scale(parameter))
     ax.add_collection(lines)
     ax.autoscale_view()
     colour_bar = ax.figure.colorbar(lines, ax=ax)
     colour_bar.set_label(_parameter_label(parameter), **style.PLAIN)
-    style.label_axes(ax, style.label(x), style.label(values))
 
 
-def _draw_bands(ax: Axes, values: xr.DataArray, swept: list[Hashable], inner: Hashable) -> None:
-    """The median of many curves, and bands between their percentiles at each time."""
-    x = values[inner]
-    curves = values.transpose(*swept, inner).values.reshape(-1, len(x))
+def _draw_bands(
+    ax: Axes, values: xr.DataArray, along: Hashable, colour: str, name: str = ""
+) -> None:
+    """The median of many curves, and bands between their percentiles. One of several has a name."""
+    x = values[along]
+    curves = values.transpose(..., along).values.reshape(-1, len(x))
     solved = curves[~np.isnan(curves).any(axis=1)]
-    if len(solved) == 0:
-        raise InputError(
-            "Every point of this sweep failed, so there is nothing to draw. See its status."
-        )
-    for percent, opacity in _BAND_OPACITIES.items():
-        low, high = np.percentile(solved, [50 - percent / 2, 50 + percent / 2], axis=0)
-        label = f"{percent} % of runs"
-        ax.fill_between(x, low, high, color=style.BLUE, alpha=opacity, lw=0, label=label)
-    label = f"median of {len(solved):,}"
+    label = name or f"median of {len(solved):,}"
     if len(solved) < len(curves):
         label += f", without {len(curves) - len(solved):,} that failed"
-    ax.plot(x, np.median(solved, axis=0), color=style.BLUE, label=label)
-    style.label_axes(ax, style.label(x), style.label(values))
-    style.legend(ax)
+    if not len(solved):
+        ax.plot([], [], color=colour, label=label)
+        return
+    for percent, opacity in (_OVERLAID_BAND_OPACITIES if name else _BAND_OPACITIES).items():
+        low, high = np.percentile(solved, [50 - percent / 2, 50 + percent / 2], axis=0)
+        band = ax.fill_between(x, low, high, color=colour, alpha=opacity, lw=0)
+        if not name:
+            band.set_label(f"{percent} % of runs")
+    ax.plot(x, np.median(solved, axis=0), color=colour, label=label)
 
 
 def _draw_map(ax: Axes, values: xr.DataArray) -> None:

@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 import xarray as xr
-from matplotlib import pyplot
+from matplotlib import colors, pyplot
 
 import bonejax as bj
+from bonejax.io.datasets import provenance
+from tests.common import Bolus, Decay
 
 
 @pytest.fixture(scope="module")
@@ -21,6 +23,14 @@ def dataset(times, **variables):
 
 def entries(ax):
     return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def panels(ax):
+    return [entries(panel) for panel in ax.figure.axes]
+
+
+def marks(ax):
+    return [row.get_offsets()[:, 0].tolist() for row in ax.collections]
 
 
 @pytest.mark.parametrize("convert", [lambda run: run, bj.Run.to_xarray])
@@ -50,9 +60,86 @@ def test_a_second_plot_adds_to_the_first(run):
     assert ax.lines[0].get_color() != ax.lines[1].get_color()
 
 
-def test_only_very_different_sizes_get_a_log_axis(run):
-    assert bj.plot.trajectory(run, observe=["OPG", "TGFb"]).get_yscale() == "log"
-    assert bj.plot.trajectory(run, observe=["OBp", "OBa"]).get_yscale() == "linear"
+def test_very_different_sizes_get_their_own_panels_or_else_a_log_axis(run):
+    assert panels(bj.plot.trajectory(run, observe=["OPG", "TGFb"])) == [["OPG"], ["TGFb"]]
+    for names, scale in {("OPG", "TGFb"): "log", ("OBp", "OBa"): "linear"}.items():
+        assert bj.plot.trajectory(run, pyplot.subplots()[1], observe=names).get_yscale() == scale
+
+
+@pytest.mark.parametrize("gain", [0.01, 0.05, 0.15])
+def test_a_small_change_is_not_drawn_beside_a_large_one(gain):
+    markers = dataset([0, 1], CTX=[1, 0.2], BMD=[1, 1 + gain], P1NP=[1, 0.4])
+    assert panels(bj.plot.trajectory(markers)) == [["CTX", "P1NP"], ["BMD"]]
+
+
+def test_all_that_a_run_was_asked_to_keep_is_drawn(run):
+    names = list(run)[:9]
+    for ax in (None, pyplot.subplots()[1]):
+        drawn = panels(bj.plot.trajectory(run.to_xarray()[names], ax))
+        assert {entry.split()[0] for panel in drawn for entry in panel} == set(names)
+
+
+def test_a_whole_run_of_a_trial_shows_what_trials_measure():
+    model = bj.Postmenopausal()
+    names = [*model.states(), *model.observables, "denosumab.C"]
+    whole = dataset([0, 1], **{name: [1, 2] for name in names})
+    assert panels(bj.plot.trajectory(whole)) == [["BMD", "CTX", "P1NP"]]
+
+
+def test_several_runs_share_panels_and_keep_their_colours():
+    name = r"_$\nonsense$"
+    runs = {
+        "placebo": dataset([0, 9], x=[1, 1]),
+        name: dataset([0, 1, 2], C=[0, 5, 1], x=[1, 2, 3]),
+    }
+    ax = bj.plot.trajectory(runs)
+    ax.figure.draw_without_rendering()
+    assert panels(ax) == [["placebo", name], [name]]
+    (placebo, treated), (drug,) = (panel.lines for panel in ax.figure.axes)
+    assert treated.get_xydata().tolist() == [[0, 1], [1, 2], [2, 3]]
+    assert drug.get_color() == treated.get_color() != placebo.get_color()
+    assert ax.get_xlim()[1] > 9
+    together = bj.plot.trajectory(runs, pyplot.subplots()[1])
+    assert entries(together) == ["placebo: x", f"{name}: x", f"{name}: C"]
+
+
+def test_one_name_with_two_units_gets_two_panels():
+    other = dataset([0, 1], C=[0, 1])
+    other["C"].attrs["units"] = "pg/mL"
+    assert panels(bj.plot.trajectory({"a": dataset([0, 1], C=[0, 1]), "b": other})) == [
+        ["a"],
+        ["b"],
+    ]
+
+
+def test_a_long_run_is_in_years_and_stays_so_under_a_shorter_one():
+    ax = bj.plot.trajectory(dataset([0, 1826.25], x=[0, 1]))
+    bj.plot.trajectory(dataset([0, 10], x=[0, 1]), ax)
+    assert ax.get_xlabel() == "time (year)"
+    assert ax.xaxis.get_major_formatter()(730.5) == "2"
+
+
+DOSED = bj.Scenario(Decay(), drug=Bolus(days=[0, 2, 4, 99], mg=[1, 0, 1, 1]))
+
+
+def test_the_doses_that_a_run_was_given_are_marked():
+    run = bj.simulate(DOSED, [0.0, 9.0], observe="x")
+    assert marks(bj.plot.trajectory(run)) == [[0, 4]]
+    assert marks(bj.plot.trajectory(run.to_xarray())) == []
+    assert marks(bj.plot.trajectory(run.to_xarray(), scenario=DOSED)) == [[0, 4]]
+    ax = bj.plot.trajectory({"placebo": dataset([0, 9], x=[1, 1]), "treated": run}, observe="x")
+    dose_colour = ax.collections[0].get_facecolor()[0]
+    assert colors.same_color(dose_colour, bj.plot.style.colour(1))
+
+
+def test_a_saved_scenario_gives_the_doses_and_daily_ones_are_a_bar():
+    days = [*range(200), 300, *range(400, 500)]
+    scenario = bj.Scenario(Decay(), drug=Bolus(days=days, mg=[1] * len(days)))
+    stored = dataset([0, 450], x=[1, 2]).assign_attrs(provenance(scenario))
+    bars, _ = bj.plot.trajectory(stored).collections
+    assert [bar[:, 0].tolist() for bar in bars.get_segments()] == [[0, 199], [300, 300], [400, 450]]
+    stored.attrs["scenario"] = stored.attrs["scenario"].replace("Bolus", "NotDefinedHere")
+    assert marks(bj.plot.trajectory(stored)) == []
 
 
 def test_any_names_are_shown_as_written():
@@ -86,4 +173,8 @@ def test_bad_input_is_refused_before_a_figure_opens(run):
         bj.plot.trajectory(bj.Buenzli2012())
     with pytest.raises(bj.InputError, match="one Matplotlib Axes"):
         bj.plot.trajectory(run, "OBp")
+    with pytest.raises(bj.InputError, match="'b', a list,"):
+        bj.plot.trajectory({"a": run, "b": []})
+    with pytest.raises(bj.InputError, match="Did you mean 'treated'"):
+        bj.plot.trajectory({"treated": run}, scenario={"treted": DOSED})
     assert not pyplot.get_fignums()

@@ -23,6 +23,11 @@ def test_each_unit_gets_a_labelled_panel(rest):
     assert rates.get_xlabel().endswith("(%/day)")
 
 
+def test_very_different_sizes_get_their_own_panels(rest):
+    figure = bj.plot.steady_state(rest, observe=["OBp", "OPG", "OBa"]).figure
+    assert [len(ax.patches) for ax in figure.axes] == [2, 1]
+
+
 def test_mixed_units_on_given_axes_keep_their_values_in_the_labels(rest):
     _, ax = pyplot.subplots()
     assert bj.plot.steady_state(rest, ax) is ax

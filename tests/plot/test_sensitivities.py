@@ -26,6 +26,20 @@ def test_an_output_and_a_number_of_bars_are_chosen():
     assert (ax.get_title(), *bars(ax)) == ("y", ["a"], [4])
 
 
+def test_every_output_has_a_panel_even_a_constant_one():
+    first, second = bj.plot.sensitivity(LOCAL.where(LOCAL["output"] == "y")).figure.axes
+    assert (first.get_title(), first.texts[0].get_text()) == ("x", "zero or constant")
+    assert (second.get_title(), bars(second)[1]) == ("y", [4, 0, 0, 0])
+
+
+def test_a_parameter_keeps_its_colour_over_the_outputs_of_a_long_run():
+    time = ("time", [0, 1000], {"units": "day"})
+    figure = bj.plot.sensitivity(LOCAL.expand_dims(time=2).assign_coords(time=time)).figure
+    first, second = ({x.get_label(): x.get_color() for x in ax.lines} for ax in figure.axes)
+    assert first.items() <= second.items()
+    assert figure.axes[-1].get_xlabel() == "time (year)"
+
+
 def test_sobol_indices_are_ranked_by_the_total():
     columns = {"S1": [0.4, 0.1], "ST": [0.5, 0.6], "ST_conf": [0.01, 0.02]}
     result = xr.Dataset({k: ("parameter", x) for k, x in columns.items()}, {"parameter": NAMES[:2]})
