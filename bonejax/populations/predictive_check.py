@@ -25,13 +25,7 @@ from bonejax.core.equations import layout
 from bonejax.core.parts import Model
 from bonejax.core.scenario import Scenario, as_scenario
 from bonejax.errors import InputError, check_level, require_int, resolve
-from bonejax.fitting.data import (
-    UNNAMED_CONDITION,
-    Measurements,
-    NoiseScales,
-    is_measurement,
-    tabulate,
-)
+from bonejax.fitting.data import UNNAMED_CONDITION, Measurements, is_measurement, tabulate
 from bonejax.fitting.estimate import Estimate
 from bonejax.fitting.problem import READOUT_DEFAULTS, Readout
 from bonejax.fitting.result import Fit, estimate_of
@@ -79,7 +73,7 @@ def vpc(
     *,
     correlations: Correlations | None = None,
     sigma: Sigma | Mapping[str, Sigma] | None = None,
-    noise: NoiseScales | None = None,
+    noise: str | Mapping[str, str] | None = None,
     percentiles: Sequence[float] = (5, 50, 95),
     bins: Bins = None,
     pool: bool | Mapping[str, str] | None = None,
@@ -167,7 +161,7 @@ def _fitted_study(best: Fit, data: object, noise: object) -> _Study:
     return _Study(estimate.scenarios, estimate.problem.table, estimate)
 
 
-def _given_study(given: Scenarios, data: object, noise: NoiseScales | None) -> _Study:
+def _given_study(given: Scenarios, data: object, noise: str | Mapping[str, str] | None) -> _Study:
     if not isinstance(data, pd.DataFrame | str | os.PathLike):
         raise InputError(
             "After the scenario come the measurements, as a file or a DataFrame, and then the "
