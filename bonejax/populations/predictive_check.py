@@ -112,12 +112,17 @@ def vpc(
     replicates = require_int("replicates", replicates, 2, _MOST_REPLICATES)
     check_level(level)
     random = np.random.default_rng(require_int("seed", seed))
-    if isinstance(scenario, Fit):
-        study = _fitted_study(scenario, None if population is None else data, noise)
-    else:
+    given: object = population
+    if not isinstance(scenario, Fit):
         study = _given_study(scenario, data, noise)
-    # After a fit, which stands for the data too, the population is the second argument.
-    given = data if study.estimate is not None and population is None else population
+    elif noise is None and (data is None or population is None):
+        study = _fitted_study(scenario)
+        if population is None:  # a fit stands for the data too, so the population may come second
+            given = data
+    else:
+        raise InputError(
+            "A fit has its own data and scale of noise. For others, give its scenarios instead."
+        )
     subjects = parse_population(given, correlations, study.scenarios.values())
     rows = _arranged(_timed_measurements(study.table), pool, bins)
     sigmas = _parse_sigmas(sigma, list(rows["observable"].unique()))
@@ -152,11 +157,7 @@ class _Study(NamedTuple):
     estimate: Estimate | None = None
 
 
-def _fitted_study(best: Fit, data: object, noise: object) -> _Study:
-    if data is not None or noise is not None:
-        raise InputError(
-            "A fit has its own data and scale of noise. For others, give its scenarios instead."
-        )
+def _fitted_study(best: Fit) -> _Study:
     estimate = estimate_of(best)
     return _Study(estimate.scenarios, estimate.problem.table, estimate)
 
