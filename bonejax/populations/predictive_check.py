@@ -25,11 +25,12 @@ from bonejax.core.equations import layout
 from bonejax.core.parts import Model
 from bonejax.core.scenario import Scenario, as_scenario
 from bonejax.errors import InputError, check_level, require_int, resolve
-from bonejax.fitting.data import UNNAMED_CONDITION, Measurements, is_measurement, tabulate
+from bonejax.fitting.data import censoring, is_measurement, tabulate
 from bonejax.fitting.estimate import Estimate
+from bonejax.fitting.labels import UNNAMED_CONDITION
+from bonejax.fitting.measured import Measurements, as_read
 from bonejax.fitting.problem import READOUT_DEFAULTS, Readout
 from bonejax.fitting.result import Fit, estimate_of
-from bonejax.io.tables.measurements import read_measurements
 from bonejax.populations.bins import Bins, bin_times, parse_bins
 from bonejax.populations.replicates import parse_population, simulate_replicates
 from bonejax.populations.subjects import Correlations
@@ -171,15 +172,18 @@ def _given_study(given: Scenarios, data: object, noise: str | Mapping[str, str] 
     if noise is None:
         noise = "linear"
     scales = noise.values() if isinstance(noise, Mapping) else [noise]
-    if not all(isinstance(scale, str) for scale in scales):
-        raise InputError('noise is a scale, "linear" or "log". Give its size as sigma.')
+    if not all(scale in ("linear", "log") for scale in scales):
+        raise InputError(
+            'noise is a scale, "linear" or "log". Give its size as sigma, which for proportional '
+            "or combined noise is a pair (additive, proportional)."
+        )
 
     if isinstance(given, Mapping):
         scenarios = {str(condition): as_scenario(each) for condition, each in given.items()}
     else:
-        data = read_measurements(data)
+        data = as_read(data)
         scenarios = dict.fromkeys(_conditions_of_one_scenario(data), as_scenario(given))
-    table, _ = tabulate(scenarios, data, noise)
+    table = tabulate(scenarios, data, noise, free=(), conditions=None).table
     return _Study(scenarios, table)
 
 
@@ -213,7 +217,7 @@ def _timed_measurements(table: pd.DataFrame) -> pd.DataFrame:
         raise InputError("A predictive check needs measurements over time, and there are none.")
     if left_out := len(table) - len(rows):
         _LOG.warning("The check leaves out %d rows of steady states or targets.", left_out)
-    return rows if "censored" in rows else rows.assign(censored=0)
+    return rows.assign(censored=censoring(rows))
 
 
 def _arranged(rows: pd.DataFrame, pool: object, bins: Bins) -> pd.DataFrame:

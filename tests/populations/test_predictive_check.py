@@ -119,6 +119,15 @@ def test_censored_rows_keep_their_rank(side):
     np.testing.assert_array_equal(found, expected)
 
 
+def test_a_table_with_censored_rows_gives_the_percentiles_that_are_known():
+    data = study(sigma=np.nan)
+    true = data.groupby("time")["value"].quantile([0.05, 0.5, 0.95]).to_numpy()
+    limited = data.assign(value=data["value"].clip(1.0), censored=(data["value"] < 1).astype(int))
+    check = bj.vpc(Decay(), limited, CVS)
+    np.testing.assert_allclose(check.percentiles["measured"], np.where(true < 1, np.nan, true))
+    assert "below the limit" in [line.get_label() for line in bj.plot.vpc(check).lines]
+
+
 def test_automatic_bins_are_the_visits():
     visits = np.repeat([0, 7, 14, 30, 90, 180, 365], 40)
     times = visits + np.random.default_rng(0).uniform(0, 3, len(visits))
