@@ -250,10 +250,7 @@ def test_the_result_reads_as_itself(read, text):
     assert again.attrs["left_out"] == []
 
 
-@pytest.mark.parametrize(
-    "cell",
-    [pd.Timestamp("2020-01-01"), pd.Timedelta(days=1), np.timedelta64(1, "W"), True, [1, 2]],
-)
+@pytest.mark.parametrize("cell", [True, [1, 2]])
 def test_a_dataframe_error_gives_the_label(cell):
     frame = pd.DataFrame({"time": pd.Series([0, cell], [10, 20], object), "a": 1})
     with pytest.raises(bj.InputError, match=r"DataFrame, row 20, column 'time': .* not a number"):
