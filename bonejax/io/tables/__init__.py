@@ -2,10 +2,12 @@
 
 A table passes one way through these steps.
 
-1. `sources`: a text file, a workbook or a DataFrame, to rows of cells.
+1. `sources`: a text file, a workbook or a DataFrame, to rows of cells. `workbooks` chooses a
+   sheet, `worksheets` reads it, and `shown` marks its percentages and merged cells.
 2. `sheets`: those rows, to a `Sheet`: a header and the cells under it, none yet interpreted.
 3. `headers`: the header, to `ColumnRoles`: what each column holds.
-4. `cells` and `values`: one cell to a number; and the columns, by role, to values and times.
+4. `cells` and `values`: one cell to a number; and the columns, by role, to values. `times`
+   and `dates` turn a column of times into days.
 5. `measurements`: those values, to one tidy table, with a report of all that was left out.
 
 `sources` calls `sheets` itself, since a delimiter is chosen by the header that it gives.

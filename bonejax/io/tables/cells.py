@@ -75,7 +75,8 @@ class Remedies(NamedTuple):
             return "Dates and durations are not read: give a plain number, such as days elapsed."
         text = _normalised(cell)
         if text.startswith("="):
-            return "Open and save the workbook in a spreadsheet program, to calculate it."
+            # By itself LibreOffice keeps the 0 that XlsxWriter stores, and saves it as a result.
+            return "Open the workbook, recalculate it (Ctrl+Shift+F9 in LibreOffice) and save it."
         return self.censored if text.startswith(("<", ">", "≤", "≥")) else self.text
 
 

@@ -12,11 +12,10 @@ import pandas as pd
 
 from bonejax.errors import InputError
 from bonejax.io import files
-from bonejax.io.tables.cells import is_text
 from bonejax.io.tables.headers import ColumnRoles, assign_roles, key
 from bonejax.io.tables.sheets import Sheet
 from bonejax.io.tables.sources import read_sheet
-from bonejax.io.tables.times import read_days
+from bonejax.io.tables.times import is_heading, read_days
 from bonejax.io.tables.values import (
     Series,
     Table,
@@ -154,12 +153,13 @@ def _refuse_headings(table: Table, is_used: np.ndarray) -> None:
     last_used = np.flatnonzero(is_used)[-1]
     gaps = np.flatnonzero(~is_used[:last_used])
     column = table.roles.time
-    is_heading = [is_text(text) for text in table.sheet.texts(column, gaps)]
+    rows = table.sheet.rows
+    headings = [is_heading(rows[gap][column], rows[gap + 1][column]) for gap in gaps.tolist()]
     problem = (
         "{} is not a time. If it heads the rows under it, move it to a condition column; "
         "if not, delete the row."
     )
-    table.sheet.refuse(column, gaps, is_heading, problem)
+    table.sheet.refuse(column, gaps, headings, problem)
 
 
 def _rows_left_out(table: Table, is_used: np.ndarray, early: np.ndarray) -> list[str]:

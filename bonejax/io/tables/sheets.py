@@ -61,6 +61,7 @@ class Sheet(NamedTuple):
         row_numbers: The number of each row.
         delimiter: What separates the cells, in a text file. It hints at the decimal mark.
         notes: What the user should know of how the source was read, for the reader's report.
+        column_numbers: The number of each column, if that is not simply its place from 1.
     """
 
     source: str
@@ -69,6 +70,7 @@ class Sheet(NamedTuple):
     row_numbers: list[int]
     delimiter: str = ""
     notes: tuple[str, ...] = ()
+    column_numbers: tuple[int, ...] = ()
 
     def texts(self, column: int, positions: np.ndarray) -> np.ndarray:
         """A column's cells in some rows, tidied."""
@@ -82,7 +84,8 @@ class Sheet(NamedTuple):
     def label(self, column: int) -> str:
         """What messages call a column: its name in quotes, or else its number from 1."""
         name = self.header[column] if column < len(self.header) else ""
-        return repr(name) if name else str(column + 1)
+        number = self.column_numbers[column] if column < len(self.column_numbers) else column + 1
+        return repr(name) if name else str(number)
 
     def error(self, position: int, column: int, problem: str) -> InputError:
         """An error that says where a cell is."""

@@ -16,6 +16,7 @@ from bonejax.errors import InputError
 from bonejax.io.tables.cells import NumberReader, Remedies, is_missing, is_number, is_text
 from bonejax.io.tables.headers import ColumnRoles, key
 from bonejax.io.tables.sheets import Sheet, tidy
+from bonejax.io.tables.shown import is_merged_copy
 from bonejax.io.tables.times import DAYS_PER_UNIT, TimeColumn, bare_unit
 
 _REMEDIES = Remedies(
@@ -88,7 +89,10 @@ def read_series(table: Table, column: int, renames: Mapping[str, str | None]) ->
     unwanted = positions[~is_wanted]
 
     values = np.full(len(positions), np.nan)
-    values[is_wanted] = _read_values(table, column, positions[is_wanted])
+    # A value that is merged down over several rows was measured only once.
+    is_copy = [is_merged_copy(sheet.rows[position][column]) for position in positions.tolist()]
+    is_read = is_wanted & ~np.array(is_copy, bool)
+    values[is_read] = _read_values(table, column, positions[is_read])
     has_value = ~np.isnan(values)
     positions = positions[has_value]
     observables = observables[has_value]
