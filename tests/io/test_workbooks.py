@@ -16,6 +16,7 @@ from openpyxl.utils.datetime import CALENDAR_MAC_1904
 
 import bonejax as bj
 from bonejax.io.tables import sheets, worksheets
+from bonejax.io.tables.points import read_points
 from bonejax.io.tables.shown import Percentage, is_merged_copy
 from bonejax.io.tables.sources import read_sheet
 
@@ -139,6 +140,13 @@ def test_hidden_rows_and_columns_are_read_and_reported(save):
         "read rows that are hidden or filtered out, like any others (2): 4, 5",
         "read columns that are hidden, like any others (1): 'BMD'",
     ]
+
+
+def test_a_hidden_point_of_a_sweep_is_reported(save, caplog):
+    book = book_of([["nu"], [0.3], [0.4]])
+    book.active.row_dimensions[3].hidden = True
+    assert read_points(save(book), bj.Scenario(bj.Buenzli2012()))["nu"].tolist() == [0.3, 0.4]
+    assert "hidden or filtered out, like any others (1): 3" in caplog.text
 
 
 def with_hidden_sheet(visible, hidden, state="hidden"):

@@ -1,5 +1,7 @@
 """A table of parameter values, with a row for each point of a sweep."""
 
+import logging
+
 import numpy as np
 
 from bonejax.core.scenario import Scenario
@@ -10,6 +12,7 @@ from bonejax.io.tables.headers import REMARKS, key
 from bonejax.io.tables.sheets import Sheet
 from bonejax.io.tables.sources import read_sheet
 
+_LOG = logging.getLogger("bonejax")
 _REMEDIES = Remedies(
     ambiguous="Remove the thousands mark, or add a zero after the decimals.",
     censored="Write one number for each point.",
@@ -57,6 +60,8 @@ def read_points(path: files.PathLike, scenario: Scenario) -> dict[str, np.ndarra
         problem = "the value is missing. Fill it in, or remove the row."
         sheet.refuse(column, np.arange(len(values)), np.isnan(values), problem)
         points[name] = values
+    for note in sheet.notes:
+        _LOG.warning("%s: %s", sheet.source, note)
     return points
 
 
