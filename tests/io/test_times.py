@@ -209,7 +209,7 @@ def test_a_dataframe_of_timestamps(zone):
         ([datetime.date(2024, 1, 2), "13/02/2024"], NEW_YEAR, "row 1.*may have swapped"),
         (["2024-03-05"], "01/02/2024", "origin '01/02/2024' is not allowed"),
         (["2024-03-05"], pd.NaT, "origin NaT is not allowed"),
-        ([7], np.timedelta64(1, "W"), "origin .* is not allowed"),
+        ([7], datetime.timedelta(weeks=1), "origin .* is not allowed"),
     ],
 )
 def test_a_date_that_is_not_settled_is_refused(cells, origin, message):
