@@ -28,6 +28,9 @@ _GROUPED = re.compile(
     r"(?P<separator>[., '’])\d{3}((?P=separator)\d{3})*"
     r"(?P<fraction>(?!(?P=separator))[.,]\d*)?"
 )
+PLUS_MINUS = r"(?:±|\+/?-)"
+# What stands around the numbers of a cell such as `<0,05` or `0,9 ± 0,1`.
+_AROUND_NUMBERS = re.compile(rf" ?(?:[<>≤≥]=?|[%()]|{PLUS_MINUS}) ?")
 
 
 def is_missing(cell: object) -> bool:
@@ -106,12 +109,13 @@ class NumberReader:
         values = []
         for position in range(len(rows)) if positions is None else positions.tolist():
             try:
-                values.append(self._read(rows[position][column]))
+                values.append(self.read(rows[position][column]))
             except (ValueError, OverflowError) as error:
                 raise self._sheet.error(position, column, str(error)) from None
         return np.array(values, float)
 
-    def _read(self, cell: object) -> float:
+    def read(self, cell: object) -> float:
+        """One cell's number, or NaN if it is missing. Any other cell raises a `ValueError`."""
         # Nearly every cell is a plain number, as text or not, so those take the quick way.
         if isinstance(cell, str):
             if self._decimal == "." and _PLAIN.fullmatch(cell):
@@ -151,7 +155,8 @@ def _infer_decimal_mark(sheet: Sheet, columns: Iterable[int]) -> str | None:
             cell = cells[column]
             # Only text with a mark that has not been seen yet is worth the slow look.
             if isinstance(cell, str) and any(mark in cell and mark not in shown for mark in ".,"):
-                shown |= _decimal_marks_in(_normalised(cell))
+                for number in _AROUND_NUMBERS.split(_normalised(cell)):
+                    shown |= _decimal_marks_in(number)
     if not shown:
         # Spreadsheets put semicolons between cells where the decimal mark is a comma.
         return "," if sheet.delimiter == ";" else "."

@@ -21,8 +21,9 @@ from bonejax.errors import InputError
 Cells = Sequence[object]
 # A row's number and its cells. A plain pair, because a million of them may be made.
 NumberedRow = tuple[int, Cells]
-# Whether a row of tidied cells could be the header that the caller is looking for.
-HeaderTest = Callable[[list[str]], bool]
+# Whether a row of tidied cells could be the header that the caller is looking for. The answer may
+# be a number, which is larger for a surer header, and zero for none.
+HeaderTest = Callable[[list[str]], int]
 
 # Every cell is held as a Python object, so a wrong file of any length could exhaust the memory.
 MAX_ROWS = 1_000_000
@@ -62,6 +63,7 @@ class Sheet(NamedTuple):
         delimiter: What separates the cells, in a text file. It hints at the decimal mark.
         notes: What the user should know of how the source was read, for the reader's report.
         column_numbers: The number of each column, if that is not simply its place from 1.
+        above: The filled rows above the header, tidied: titles, or more rows of the header.
     """
 
     source: str
@@ -71,6 +73,7 @@ class Sheet(NamedTuple):
     delimiter: str = ""
     notes: tuple[str, ...] = ()
     column_numbers: tuple[int, ...] = ()
+    above: tuple[tuple[int, list[str]], ...] = ()
 
     def texts(self, column: int, positions: np.ndarray) -> np.ndarray:
         """A column's cells in some rows, tidied."""
@@ -121,13 +124,19 @@ def find_sheet(source: str, rows: Iterable[NumberedRow], is_header: HeaderTest) 
                 f"{header_number}. Move them under it, or delete them."
             )
 
+    above = tuple((number, list(map(tidy, cells))) for number, cells in top[:header_index])
+    # A header's second row is the wider one, if the blanks after the last title were not saved.
+    for _, cells in top[header_index + 1 : header_index + 2]:
+        if _count_numbers(cells) == 0:
+            header = [*header, *[""] * (len(cells) - len(header))]
+
     body: list[Cells] = []
     row_numbers = []
     for number, cells in itertools.chain(top[header_index + 1 :], filled):
         padding = [""] * (len(header) - len(cells))  # some programs drop empty cells at a row's end
         body.append((*cells, *padding))
         row_numbers.append(number)
-    return Sheet(source, list(map(tidy, header)), body, row_numbers)
+    return Sheet(source, list(map(tidy, header)), body, row_numbers, above=above)
 
 
 def header_width(rows: Iterable[NumberedRow], is_header: HeaderTest) -> int:
@@ -144,6 +153,7 @@ class _HeaderRank(NamedTuple):
     """How likely a row is to be the header. Ranks compare field by field."""
 
     has_no_numbers: bool
+    sureness: int
     filled_cells: int
 
 
@@ -151,15 +161,16 @@ def find_header(top: list[NumberedRow], is_header: HeaderTest) -> int | None:
     """The header's index among a table's first rows.
 
     A title, a row of units or a row of data that says "day" can pass the test too. The header
-    is the fullest such row without numbers before the data begin.
+    is the surest, and then the fullest, such row without numbers before the data begin.
     """
     candidates: dict[int, _HeaderRank] = {}
     for index, (_, cells) in enumerate(top):
         if candidates and _holds_data(cells):
             break
         texts = list(map(tidy, cells))
-        if is_header(texts):
-            candidates[index] = _HeaderRank(_count_numbers(cells) == 0, sum(map(bool, texts)))
+        if sureness := is_header(texts):
+            has_no_numbers = _count_numbers(cells) == 0
+            candidates[index] = _HeaderRank(has_no_numbers, sureness, sum(map(bool, texts)))
     return max(candidates, key=lambda index: candidates[index], default=None)
 
 

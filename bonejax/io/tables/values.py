@@ -1,191 +1,226 @@
 """The cells of a table of measurements, read by their columns' roles.
 
-The values are read first, and decide which rows count. Times, sigmas and conditions are then read
-in those rows alone, so that a footnote, or a row without a value, need not have a valid time.
-Rows are given by their positions in the sheet.
+The values are read first, and decide which rows count. Sigmas, limits, times and conditions are
+then read in those rows alone, so that a footnote, or a row without a value, need not have a valid
+time. Rows are given by their positions in the sheet.
 """
 
 import shlex
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bonejax.errors import InputError
-from bonejax.io.tables.cells import NumberReader, Remedies, is_missing, is_number, is_text
-from bonejax.io.tables.headers import ColumnRoles, key
-from bonejax.io.tables.sheets import Sheet, tidy
-from bonejax.io.tables.shown import is_merged_copy
-from bonejax.io.tables.times import DAYS_PER_UNIT, TimeColumn, bare_unit
+from bonejax.io.tables import censoring
+from bonejax.io.tables.cells import is_missing, is_text
+from bonejax.io.tables.headers import key
+from bonejax.io.tables.nonmem import as_code
+from bonejax.io.tables.quantities import Quantity, Table, read_quantities
+from bonejax.io.tables.readings import Readings, is_annotated, read_values
+from bonejax.io.tables.sheets import Sheet
+from bonejax.io.tables.shown import Percentage, is_merged_copy
 
-_REMEDIES = Remedies(
-    ambiguous="Set the decimal option to '.' or ','.",
-    censored="A value beyond a detection limit cannot be fitted: give a number, or NA.",
-    text="Write a plain number, or NA if there is none.",
+BAD_SIGMA = (
+    "a sigma of {} is not allowed. Give a finite one above 0, such as a typical one of this "
+    "observable, or delete the value."
 )
 
 
-class Table(NamedTuple):
-    """A sheet, with all that it takes to read its cells.
-
-    Attributes:
-        sheet: The cells.
-        roles: The columns' roles.
-        numbers: The reader of its numbers, which knows the decimal mark.
-        unit_under_header: The time's unit if the first row is one of units, and else empty.
-    """
-
-    sheet: Sheet
-    roles: ColumnRoles
-    numbers: NumberReader
-    unit_under_header: str
-
-
-def prepare_table(sheet: Sheet, roles: ColumnRoles, decimal: str | None) -> Table:
-    """Find out how a sheet writes its numbers, and whether it has a row of units."""
-    reader = NumberReader(sheet, roles.numeric_columns(), decimal, _REMEDIES)
-    return Table(sheet, roles, reader, _unit_under_header(sheet, roles))
-
-
-def _unit_under_header(sheet: Sheet, roles: ColumnRoles) -> str:
-    if not sheet.rows:
-        return ""
-    first_row = sheet.rows[0]
-    unit = bare_unit(tidy(first_row[roles.time]))
-    is_row_of_units = unit in DAYS_PER_UNIT and not any(map(is_number, first_row))
-    return unit if is_row_of_units else ""
-
-
-# Values, with their observables and sigmas
-
-
 class Series(NamedTuple):
-    """What one column of values gave.
+    """What one column of values gave, in the file's own units.
 
     Attributes:
-        measurements: The columns `observable`, `value` and `sigma`, indexed by position.
-        names_in_file: The observables that it has, as `key` gives them and before any renaming.
+        rows: `quantity`, an index into `quantities`; `value`, which is NaN for a limit that is
+            not known yet; `sigma` and `censored`. They are indexed by position.
+        quantities: What the rows are of.
         unwanted: The rows whose observable the user asked to leave out.
-        columns_read: Its own column, and that of its sigmas if there is one.
+        columns_read: Its own column, and those that say more about it.
     """
 
-    measurements: pd.DataFrame
-    names_in_file: set[str]
+    rows: pd.DataFrame
+    quantities: list[Quantity]
     unwanted: np.ndarray
-    columns_read: set[int]
+    columns_read: set[int | None]
 
 
-def read_series(table: Table, column: int, renames: Mapping[str, str | None]) -> Series:
-    """The measurements in a column. `renames` has new names by `key`, or None to leave one out."""
+def read_series(table: Table, column: int) -> Series:
+    """The measurements in one column of values."""
     sheet = table.sheet
-    first_position = 1 if table.unit_under_header else 0
-    positions = np.arange(first_position, len(sheet.rows))
-
-    names = _observable_names(table, column, positions)
-    new_names = {name: renames.get(key(name), name) for name in set(names)}
-    observables = np.array([new_names[name] for name in names], object)
-    is_wanted = pd.notna(observables)
-    unwanted = positions[~is_wanted]
-
-    values = np.full(len(positions), np.nan)
+    indices, quantities = read_quantities(table, column)
+    is_wanted = np.array([each.observable is not None for each in quantities], bool)[indices]
     # A value that is merged down over several rows was measured only once.
-    is_copy = [is_merged_copy(sheet.rows[position][column]) for position in positions.tolist()]
+    is_copy = [is_merged_copy(sheet.rows[each][column]) for each in table.positions.tolist()]
     is_read = is_wanted & ~np.array(is_copy, bool)
-    values[is_read] = _read_values(table, column, positions[is_read])
-    has_value = ~np.isnan(values)
+    positions = table.positions[is_read]
+    readings = _read_values(table, column, positions)
+    values, censored, limit_columns = censoring.read_censoring(
+        sheet, table.layout, table.numbers, column, positions, readings
+    )
+
+    has_value = ~np.isnan(values) | (censored != 0)
     positions = positions[has_value]
-    observables = observables[has_value]
-    values = values[has_value]
+    indices = indices[is_read][has_value]
+    readings = Readings(values, readings.spreads, censored, readings.has_percent_sign)
+    readings = Readings(*(each[has_value] for each in readings))
 
-    sheet.refuse(column, positions, np.isinf(values), "{} is not finite. Give a number, or NA.")
-    _check_observables(table, positions, observables)
+    problem = "{} is not finite. Give a number, or NA."
+    sheet.refuse(column, positions, np.isinf(readings.values), problem)
+    is_in_percent = np.array([each.is_in_percent for each in quantities], bool)[indices]
+    problem = (
+        "{} could be a percent change, or a percentage of something else. Set the percent change "
+        "option, or say which in the header: (% change), (% of baseline) or (%)."
+    )
+    sheet.refuse(column, positions, readings.has_percent_sign & ~is_in_percent, problem)
+    is_unnamed = np.array([each.observable == "" for each in quantities], bool)[indices]
+    _check_rows(table, positions, is_unnamed)
 
-    sigma_column = table.roles.sigma_column(column)
-    sigmas = _read_sigmas(table, sigma_column, positions)
-    measurements = {"observable": observables, "value": values, "sigma": sigmas}
+    sigmas, sigma_columns = _read_sigmas(table, column, positions, readings, is_in_percent)
+    is_converted = np.array([bool(each.percentage) for each in quantities], bool)[indices]
+    values = _as_shown(sheet, column, positions, readings.values, is_converted)
+    sigma_column = table.layout.companion(column, "sigma")
+    if sigma_column is not None:
+        sigmas = _as_shown(sheet, sigma_column, positions, sigmas, is_converted)
+    rows = {"quantity": indices, "value": values, "sigma": sigmas}
     return Series(
-        measurements=pd.DataFrame(measurements, index=positions),
-        names_in_file=set(map(key, new_names)),
-        unwanted=unwanted,
-        columns_read={column} if sigma_column is None else {column, sigma_column},
+        rows=pd.DataFrame(rows | {"censored": readings.censored}, index=positions),
+        quantities=quantities,
+        unwanted=table.positions[~is_wanted],
+        columns_read={
+            column,
+            table.layout.companion(column, "unit"),
+            *limit_columns,
+            *sigma_columns,
+        },
     )
 
 
-def _observable_names(table: Table, value_column: int, positions: np.ndarray) -> list[str]:
-    """Each row's observable: from a column of them in a long table, or from a wide one's header."""
-    name_column = table.roles.find("observable")
-    if name_column is None:
-        return [table.roles.columns[value_column].observable] * len(positions)
-    return table.sheet.texts(name_column, positions).tolist()
-
-
-def _read_values(table: Table, column: int, positions: np.ndarray) -> np.ndarray:
+def _read_values(table: Table, column: int, positions: np.ndarray) -> Readings:
+    has_spreads = bool(table.layout.columns[column].spread)
     try:
-        return table.numbers.column(column, positions)
+        return read_values(table.sheet, table.numbers, column, positions, has_spreads=has_spreads)
     except InputError as error:
-        if table.roles.is_long or any(map(is_number, table.sheet.texts(column, positions))):
+        if table.layout.is_long or any(map(is_annotated, table.sheet.texts(column, positions))):
             raise
         # A wide table takes any unknown header for an observable, but this column has only words.
-        name = table.sheet.header[column]
+        name = table.layout.columns[column].title
         raise InputError(
             f"{error} If the column is no observable, ignore it, or map it to condition: "
             f"columns={{{name!r}: 'condition'}}, or --column {shlex.quote(name)}=condition."
         ) from None
 
 
-def _check_observables(table: Table, positions: np.ndarray, observables: np.ndarray) -> None:
+def _as_shown(
+    sheet: Sheet, column: int, positions: np.ndarray, numbers: np.ndarray, is_percentage: np.ndarray
+) -> np.ndarray:
+    """Some numbers, with percentages as a workbook shows them: its -85% holds -0.85."""
+    shown = numbers.copy()
+    for index in np.flatnonzero(is_percentage).tolist():
+        if isinstance(sheet.rows[positions[index]][column], Percentage):
+            shown[index] *= 100
+    return shown
+
+
+def _check_rows(table: Table, positions: np.ndarray, is_unnamed: np.ndarray) -> None:
     """Refuse a value whose observable is not named, or whose row needs what a fit cannot do."""
     sheet = table.sheet
-    name_column = table.roles.find("observable")
+    name_column = table.layout.find("observable")
     if name_column is not None:
         problem = "a value needs its observable. Fill it in."
-        sheet.refuse(name_column, positions, observables == "", problem)
-    for column in table.roles.having("unsupported"):
+        sheet.refuse(name_column, positions, is_unnamed, problem)
+    for column in table.layout.having("unsupported"):
         is_filled = [not is_missing(text) for text in sheet.texts(column, positions)]
         problem = "{} is not supported. Put it in the scenario, and ignore this column."
         sheet.refuse(column, positions, is_filled, problem)
 
 
-def _read_sigmas(table: Table, column: int | None, positions: np.ndarray) -> np.ndarray:
-    """The noise of some rows, with NaN where the fit is to estimate it."""
-    sigmas = np.full(len(positions), np.nan)
-    if column is None:
-        return sigmas
+# Sigmas
+
+
+def _read_sigmas(
+    table: Table, column: int, positions: np.ndarray, readings: Readings, is_in_percent: np.ndarray
+) -> tuple[np.ndarray, list[int | None]]:
+    """The noise of some values, with NaN where the fit is to estimate it, and the columns read."""
     sheet = table.sheet
-    is_named = np.zeros(len(positions), bool)
+    layout = table.layout
+    sigmas = readings.spreads
+    has_own = ~np.isnan(sigmas)
+    if layout.columns[column].spread == "other":
+        problem = "the spread in {} is no SD or standard error. Give one of those, or delete it."
+        sheet.refuse(column, positions, has_own, problem)
+
+    sigma_column = layout.companion(column, "sigma")
+    if sigma_column is not None:
+        problem = f"{{}} has a spread, and so has the column {sheet.label(sigma_column)}. Keep one."
+        sheet.refuse(column, positions, has_own, problem)
+        sigmas = _read_sigma_column(table, sigma_column, positions, is_in_percent)
+    # A sigma of 0 waits until the times are known, since a baseline may have one.
+    is_bad = (sigmas < 0) | np.isinf(sigmas)
+    sheet.refuse(column if sigma_column is None else sigma_column, positions, is_bad, BAD_SIGMA)
+
+    has_sigma = ~np.isnan(sigmas)
+    count_column = layout.sample_size(column) if has_sigma.any() else None
+    counts = np.ones(len(positions))
+    if count_column is not None:
+        counts[has_sigma] = table.numbers.column(count_column, positions[has_sigma])
+        is_count = (counts >= 1) & (counts == np.floor(counts)) & np.isfinite(counts)
+        problem = "{} is no sample size, which the SD needs. Give a whole number above 0."
+        sheet.refuse(count_column, positions, ~is_count, problem)
+    elif layout.columns[column].sample_size and layout.has_sample_sd(column):
+        counts[:] = layout.columns[column].sample_size
+    return sigmas / np.sqrt(counts), [sigma_column, count_column]
+
+
+def _read_sigma_column(
+    table: Table, column: int, positions: np.ndarray, is_in_percent: np.ndarray
+) -> np.ndarray:
+    sheet = table.sheet
+    is_number = np.ones(len(positions), bool)
     if key(sheet.header[column]) == "noiseparameters":
         # In PEtab, a name in this column is a noise parameter to estimate.
         texts = sheet.texts(column, positions)
-        is_named[:] = [text.isidentifier() and is_text(text) for text in texts]
-    sigmas[~is_named] = table.numbers.column(column, positions[~is_named])
-    problem = "a sigma of {} is not allowed. Give a finite one above 0, or NA to estimate it."
-    sheet.refuse(column, positions, (sigmas <= 0) | np.isinf(sigmas), problem)
+        is_number[:] = [not (text.isidentifier() and is_text(text)) for text in texts]
+    positions = positions[is_number]
+    readings = read_values(sheet, table.numbers, column, positions, has_spreads=False)
+    is_relative = readings.has_percent_sign & ~is_in_percent[is_number]
+    is_annotation = is_relative | (readings.censored != 0) | ~np.isnan(readings.spreads)
+    problem = "{} is not a number. Give a sigma as a plain number, in the unit of its value."
+    sheet.refuse(column, positions, is_annotation, problem)
+
+    sigmas = np.full(len(is_number), np.nan)
+    sigmas[is_number] = readings.values
     return sigmas
-
-
-# Times
-
-
-def time_column(table: Table) -> TimeColumn:
-    """Where a table's times are, and all that it says of their unit."""
-    roles = table.roles
-    stated_units = (roles.columns[roles.time].unit, table.unit_under_header)
-    return TimeColumn(roles.time, stated_units, roles.find("time_unit"))
 
 
 # Conditions
 
 
-def read_conditions(table: Table, positions: np.ndarray) -> np.ndarray:
-    """The conditions of some rows, which all have one or all have none."""
-    column = table.roles.find("condition")
+def read_conditions(table: Table, positions: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """The conditions of values in some rows and columns. They all have one, or all have none."""
+    sheet = table.sheet
+    layout = table.layout
+    in_headers = np.array([column.condition for column in layout.columns], object)
+    column = layout.find("condition")
+    arms = [index for index in np.unique(columns).tolist() if in_headers[index]]
     if column is None:
-        return np.full(len(positions), "", object)
-    names = table.sheet.texts(column, positions)
-    # A merged cell, or a name typed once for a block, leaves the rows under it blank.
+        for index in np.unique(columns).tolist():
+            if arms and not in_headers[index]:
+                problem = "other columns have an arm above them. Give this one its own."
+                raise sheet.error(positions[np.argmax(columns == index)], index, problem)
+        return in_headers[columns]
+    if arms:
+        raise InputError(
+            f"{sheet.source}: the column {sheet.label(column)} and the header, with "
+            f"{in_headers[arms[0]]!r}, both hold the condition. Ignore that column, or delete one."
+        )
+
+    names = sheet.texts(column, positions)
+    if layout.is_nonmem:
+        indices, codes = pd.factorize(names)
+        names = np.array(list(map(as_code, codes)), object)[indices]
+    # A name typed once for a block leaves the rows under it blank.
     is_blank = names == ""
     if not is_blank.all():
         problem = "other rows have a condition. Give this one its own."
-        table.sheet.refuse(column, positions, is_blank, problem)
+        sheet.refuse(column, positions, is_blank, problem)
     return names

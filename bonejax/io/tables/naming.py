@@ -1,0 +1,128 @@
+"""A row of headers, with the user's options for it, and what its cells show about each other."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from bonejax.io.tables.headers import (
+    CONTROL_ARM,
+    Column,
+    Rank,
+    as_name,
+    classify,
+    key,
+    split_unit,
+    unit_in,
+)
+from bonejax.io.tables.sheets import tidy
+
+# A sigma that repeats its values' header in full, whatever that is: "SD CTX (pM)" or "CTX (SD)".
+_SIGMA_OF_HEADER = re.compile(
+    r"(?:sigma|sd|se|sem)[ _:]+(?P<after>.+)|(?P<before>.+?)[ _]+\(?(?:sigma|sd|se|sem)\)?",
+    re.IGNORECASE,
+)
+# pandas calls the second "CTX" of a file "CTX.1".
+_NUMBERED_COPY = re.compile(r"(?P<original>.+)\.\d+")
+
+
+class Naming(NamedTuple):
+    """What the user says of a table's names.
+
+    Attributes:
+        columns: From a header to what it holds, or None to leave it out.
+        ignore: Patterns of headers to leave out.
+        renames: From an observable's `key` to its new name, or None to leave it out.
+    """
+
+    columns: Mapping[str, str | None]
+    ignore: Sequence[str]
+    renames: Mapping[str, str | None]
+
+    def by_header(self, headers: Sequence[str]) -> dict[str, str | None]:
+        """`columns` from the file's headers to our names, even if it was written the other way."""
+        present = set(map(key, headers))
+        oriented: dict[str, str | None] = {}
+        for name, target in self.columns.items():
+            if target and key(name) not in present and key(target) in present:
+                oriented[target] = name
+            else:
+                oriented[name] = target
+        return oriented
+
+    def ignores(self, header: str) -> bool:
+        """Whether a header matches a pattern to ignore."""
+        # Not fnmatch, for which the brackets in `CTX [ng/mL]` would be special.
+        patterns = (".*".join(map(re.escape, key(each).split("*"))) for each in self.ignore)
+        return any(re.fullmatch(pattern, key(header)) for pattern in patterns)
+
+
+def classify_row(texts: Sequence[str], naming: Naming) -> list[Column]:
+    """What each cell says: by the user's mapping, else their `ignore` list, else its text."""
+    targets = {key(name): target for name, target in naming.by_header(texts).items()}
+    claimed = [_classify_mapped("", target) for target in targets.values() if target]
+    present = set(texts)
+    columns = []
+    for text in texts:
+        if key(text) in targets:
+            columns.append(_classify_mapped(text, targets[key(text)]))
+        elif naming.ignores(text):
+            columns.append(Column("ignored", title=text))
+        else:
+            columns.append(_classify_unmapped(text, present, claimed))
+
+    if any(column.role == "name" and CONTROL_ARM.search(column.title) for column in columns):
+        # Beside "Placebo", the headers "Treatment", "Low" and "High dose" are names of arms too.
+        for index, column in enumerate(columns):
+            if column.role in ("condition", "error_bar", "dose") and column.rank < Rank.PROPER:
+                columns[index] = as_name(column)
+    return _with_repeated_headers(columns)
+
+
+def _classify_mapped(text: str, target: str | None) -> Column:
+    """The role that the user gave a column. It keeps the unit that its own header states."""
+    if target is None:
+        return Column("ignored", title=text)
+    column = classify(tidy(target))
+    if key(target) == "n" or column.role in ("error_bar", "dose"):
+        # Nobody maps a column in order to have it left out, so this is a state of their model.
+        column = as_name(column)
+    if column.role == "time":
+        return column._replace(rank=Rank.PROPER, unit=column.unit or unit_in(text))
+    if column.role not in ("name", "value"):
+        return column._replace(rank=Rank.PROPER)
+    if split_unit(column.title)[1]:
+        return column
+    own = classify(text)
+    return column._replace(percentage=column.percentage or own.percentage, spread=own.spread)
+
+
+def _classify_unmapped(text: str, present: set[str], claimed: list[Column]) -> Column:
+    """A column's own role, unless the user gave that to another column."""
+    copy = _NUMBERED_COPY.fullmatch(text)
+    is_copy = copy is not None and copy["original"] in present
+    own = classify(copy["original"] if copy and is_copy else text)._replace(title=text)
+    # Two columns for one observable are replicates, so neither displaces the other.
+    is_taken = own.role not in ("name", "blank") and any(
+        (other.role, other.observable) == (own.role, own.observable) for other in claimed
+    )
+    return Column("unread", title=text) if is_taken else own
+
+
+def _with_repeated_headers(columns: list[Column]) -> list[Column]:
+    """Settle the headers that hold another whole header, as `CTX SD` and `CTX mean` hold `CTX`."""
+    may_be_values = ("name", "value", "count", "error_bar")  # a model may have a state called N
+    values = {key(column.title): column for column in columns if column.role in may_be_values}
+    settled = []
+    for column in columns:
+        sigma = _SIGMA_OF_HEADER.fullmatch(column.title) if column.role != "ignored" else None
+        owner = values.get(key(sigma["after"] or sigma["before"])) if sigma else None
+        is_derived = column.role == "value" or (column.role == "name" and column.percentage)
+        if owner is not None and owner.rank < Rank.PROPER and column.role != "unread":
+            spread = column.spread or "sigma"
+            settled.append(Column("sigma", Rank.PROPER, column.title, owner.title, spread=spread))
+        elif is_derived and column.observable and key(column.observable) in values:
+            # Worked out from the column `CTX`, so it must not be counted as more of the same.
+            settled.append(as_name(column))
+        else:
+            settled.append(column)
+    return settled
