@@ -84,6 +84,9 @@ def test_an_arm_is_the_scenario_that_one_would_write(read):
             {"drug": "Prolia", "unit": "g", "time_origin": 50, "time_unit": "years"},
         ),
         (PLAIN + ",,-,-,-,,-\nA,denosumab,0,365,60,mg,Q6M\nTotal,,0,365,60,,\n", {}),
+        ("Time in months\n" + PLAIN + "A,denosumab,0,12,60,mg,6\n", {}),
+        (PLAIN + "A,denosumab,Baseline,Month 12,60,mg,Q6M\n", {}),
+        (PLAIN + "A,denosumab,2023-03-01,2024-01-01,60,mg,Q6M\n", {"time_origin": "2023-03-01"}),
         (PLAIN + "A,dmab,0,365,60,mg,Q6M\n", {"drugs": {"DMAb": "denosumab"}}),
         (
             "Gruppe,Alter (Monate),given_g,dose\nA,0,0.06,1\nA,6,0.06,2\n",
@@ -181,6 +184,7 @@ def test_repeated_rows_are_both_given_and_reported(read, caplog):
         (PLAIN + "A,teriparatide,0,,20,ug/day,", "no end"),
         (PLAIN + "A,denosumab,9,9,60,mg,1", "not after the start"),
         (PLAIN + "A,denosumab,0,36,60,mg,Q6M", "never repeated"),
+        (PLAIN + "A,denosumab,0,Month 36,60,mg,6", "column 'every': '6' has no unit"),
         (PLAIN + "A,denosumab,0,99,60,mg,-7", "an interval of '-7'"),
         (PLAIN + "A,denosumab,0,99,60,mg,biweekly", "column 'every'"),
         (PLAIN + "A,denosumab,0,inf,60,mg,7", "limit of 100,000"),

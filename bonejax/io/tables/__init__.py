@@ -21,6 +21,7 @@ A table passes one way through these steps.
 
 `sources` calls `sheets` itself, since a delimiter is chosen by the header that it gives.
 `points` is the short way for a sweep, whose headers are all parameters: steps 1 and 2, and `cells`.
+`arms` reads a table of doses into scenarios: steps 1 and 2, and then the files of `doses/`.
 
 Whatever could be read in two ways is refused with its row and column, and never guessed.
 """

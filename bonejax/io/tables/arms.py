@@ -22,6 +22,7 @@ from bonejax.io.tables.doses.regimens import Options, Regimens, read_regimens
 from bonejax.io.tables.doses.table import DoseTable
 from bonejax.io.tables.sheets import tidy
 from bonejax.io.tables.sources import read_sheet
+from bonejax.io.tables.times import Origin
 
 _LOG = logging.getLogger("bonejax")
 _HEADER_NEEDS = (
@@ -47,7 +48,7 @@ def read_arms(
     columns: Mapping[str, str | None] | None = None,
     ignore: str | Sequence[str] = (),
     time_unit: str | None = None,
-    time_origin: float = 0,
+    time_origin: Origin = 0,
     sheet: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,

@@ -14,6 +14,7 @@ from bonejax.errors import InputError
 from bonejax.io.tables.cells import is_text
 from bonejax.io.tables.doses.headers import Role
 from bonejax.io.tables.doses.table import DoseTable, map_distinct
+from bonejax.io.tables.nonmem import as_code
 from bonejax.io.tables.sheets import tidy
 
 _PLACEBO = re.compile(r"placebo|pbo|none|control|vehicle|saline|untreated|no treatment", re.I)
@@ -23,7 +24,6 @@ _NONMEM_MARKS = (*_MARKS, "C", "c")
 # In a plain table `#2` may be an arm's name. NONMEM takes any row that starts so for a comment.
 _NUMBERED_NAME = re.compile(r"# ?\d+")
 _TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.I)
-_WHOLE_NUMBER = re.compile(r"(?P<digits>-?\d+)[.,]0*")
 
 # NONMEM's event identifiers, EVID.
 _OBSERVATION = 0
@@ -118,13 +118,7 @@ def _arm_names(table: DoseTable, positions: np.ndarray) -> np.ndarray:
         )
     else:
         table.report.append("gave every dose to one arm, named '', since no column names the arms")
-    return map_distinct(_as_code, names) if table.is_nonmem else names
-
-
-def _as_code(text: str) -> str:
-    """A code, such as an ID, without the `.0` that it gains in a table of floats."""
-    whole = _WHOLE_NUMBER.fullmatch(text)
-    return whole["digits"] if whole else text
+    return map_distinct(as_code, names) if table.is_nonmem else names
 
 
 def dose_records(table: DoseTable, records: Records) -> tuple[Records, np.ndarray]:
@@ -211,7 +205,7 @@ def _refuse_pooled_subjects(table: DoseTable, doses: Records) -> None:
 
 def check_compartments(table: DoseTable, positions: np.ndarray, drugs: np.ndarray) -> None:
     """Refuse doses of one drug into several compartments, since a drug has only one route."""
-    compartments = map_distinct(_as_code, table.texts("cmt", positions))
+    compartments = map_distinct(as_code, table.texts("cmt", positions))
     # NONMEM takes a compartment of 0, or none, for the default one, which is usually the first.
     compartments[~table.is_set("cmt", positions)] = "1"
     problem = (

@@ -20,7 +20,15 @@ from bonejax.io.tables.doses.records import check_compartments
 from bonejax.io.tables.doses.table import DoseTable, map_distinct
 from bonejax.io.tables.doses.units import convert, parse_dose_unit
 from bonejax.io.tables.sheets import tidy
-from bonejax.io.tables.times import DAYS_PER_UNIT, TimeColumn, days_in, days_per_unit, read_days
+from bonejax.io.tables.times import (
+    DAYS_PER_UNIT,
+    Origin,
+    TimeColumn,
+    days_in,
+    days_per_unit,
+    read_days,
+)
+from bonejax.io.tables.titles import time_unit_in
 
 _TIMED_ROLES: tuple[Role, ...] = ("start", "stop", "every")
 
@@ -31,7 +39,7 @@ class Options(NamedTuple):
     drug: Entry | None
     unit: str | None
     time_unit: str | None
-    time_origin: float
+    time_origin: Origin
 
 
 class Regimens(NamedTuple):
@@ -179,14 +187,18 @@ def _in_own_unit(
 # Times
 
 
-def _time_column(table: DoseTable, role: Role) -> TimeColumn:
+def _time_column(table: DoseTable, role: Role, options: Options) -> TimeColumn:
     """The column of starts or of stops. If only one of the two states a unit, both have it."""
     units = table.stated_units(role) or table.stated_units("start") or table.stated_units("stop")
+    if not (units or options.time_unit or "time_unit" in table.columns):
+        titles = [" ".join(filter(None, cells)) for _, cells in table.sheet.above]
+        in_title = time_unit_in(titles, [], table.sheet)
+        units = (in_title,) if in_title else ()
     return TimeColumn(table.columns[role], units, table.columns.get("time_unit"))
 
 
 def _states_time_unit(table: DoseTable, options: Options) -> bool:
-    start = _time_column(table, "start")
+    start = _time_column(table, "start", options)
     return bool(options.time_unit or start.stated_units or start.unit_column is not None)
 
 
@@ -196,7 +208,7 @@ def _read_times(
     return read_days(
         table.bare_sheet,
         table.reader,
-        _time_column(table, role),
+        _time_column(table, role, options),
         positions,
         unit=options.time_unit,
         origin=options.time_origin,
@@ -242,7 +254,7 @@ def _days_per_bare_interval(
     table.refuse("every", positions, np.full(len(positions), table.needs_words), problem)
     if options.time_unit is not None:
         return days_in(options.time_unit, table.sheet.source)
-    return days_per_unit(table.sheet, _time_column(table, "start"), positions)
+    return days_per_unit(table.sheet, _time_column(table, "start", options), positions)
 
 
 def _read_counts(
@@ -295,8 +307,8 @@ def _stated_counts(table: DoseTable, positions: np.ndarray) -> np.ndarray:
 
 def _read_stops(table: DoseTable, positions: np.ndarray, options: Options) -> np.ndarray:
     if options.time_origin and options.time_unit is None:
-        start_lengths = days_per_unit(table.sheet, _time_column(table, "start"), positions)
-        stop_lengths = days_per_unit(table.sheet, _time_column(table, "stop"), positions)
+        start_lengths = days_per_unit(table.sheet, _time_column(table, "start", options), positions)
+        stop_lengths = days_per_unit(table.sheet, _time_column(table, "stop", options), positions)
         problem = "the start has another unit, so the origin is ambiguous. Give both in one unit."
         table.refuse("stop", positions, start_lengths != stop_lengths, problem)
     return _read_times(table, "stop", positions, options)
