@@ -164,7 +164,13 @@ def as_patterns(given: object) -> list[str]:
     return [str(given)]
 
 
-def select(patterns: object, known: Iterable[str], kind: str) -> list[str]:
+def matches(pattern: str, name: str) -> bool:
+    """Whether a name fits a pattern, in which only `*` is special, and stands for any text."""
+    # `fnmatch` gives ? and [ a meaning too, unless they stand in brackets.
+    return fnmatch.fnmatchcase(name, re.sub(r"[?[]", r"[\g<0>]", pattern))
+
+
+def select(patterns: object, known: Iterable[str], kind: str, where: str = "") -> list[str]:
     """The known names that match some patterns, or one, in the order in which they are known.
 
     In a pattern, `*` stands for any text. Letter case counts only if a name matches exactly.
@@ -173,17 +179,16 @@ def select(patterns: object, known: Iterable[str], kind: str) -> list[str]:
     wanted = as_patterns(patterns)
     if not wanted:
         raise InputError(f"No {kind} is chosen. Name some of: {', '.join(names)}.")
+    exact = set(names)
     chosen: set[str] = set()
     for pattern in wanted:
-        if pattern in names:
+        if pattern in exact:
             chosen.add(pattern)
             continue
-        # `fnmatch` gives ? and [ a meaning too, unless they stand in brackets.
-        literal = re.sub(r"[?[]", r"[\g<0>]", pattern.casefold())
-        matches = [name for name in names if fnmatch.fnmatchcase(name.casefold(), literal)]
-        if not matches:
-            raise unknown(kind, pattern, names)
-        chosen.update(matches)
+        found = [name for name in names if matches(pattern.casefold(), name.casefold())]
+        if not found:
+            raise unknown(kind, pattern, names, where)
+        chosen.update(found)
     return [name for name in names if name in chosen]
 
 

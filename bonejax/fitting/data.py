@@ -38,7 +38,7 @@ from bonejax.fitting.measured import (
     split_unit,
 )
 from bonejax.fitting.target import Target, limits_of
-from bonejax.io.tables.headers import key
+from bonejax.io.tables.sheets import key
 from bonejax.outputs import trace
 
 _LOG = logging.getLogger("bonejax")

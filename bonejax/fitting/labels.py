@@ -18,7 +18,7 @@ import pandas as pd
 from bonejax.core.scenario import Scenario
 from bonejax.errors import InputError, as_patterns, select, unknown
 from bonejax.fitting.target import Target
-from bonejax.io.tables.headers import key
+from bonejax.io.tables.sheets import key
 
 _LOG = logging.getLogger("bonejax")
 
@@ -117,7 +117,7 @@ def choose_conditions(
         if slips:
             reason = (
                 f"{unknown('condition', slips[0], scenarios)} If it is no slip, give it a "
-                "scenario, or name the conditions to fit with conditions=."
+                "scenario, or name the conditions to fit with conditions= (--only)."
             )
             raise _error_at_label(tables, slips[0], reason)
         _report_left_out(tables, strays)
@@ -142,10 +142,13 @@ def _labels_of_one_scenario(
     of_targets: Sequence[str],
     patterns: Sequence[str] | None,
 ) -> list[str]:
-    """The labels that a lone scenario is fitted to: the blank one, and those of one condition."""
+    """The labels that a lone scenario is fitted to: the blank one, and those of one condition.
+
+    Several are pooled only if their reader has said that they need not be arms.
+    """
     remedy = (
         "Give a scenario for each condition, in a dict or with --condition NAME=SCENARIO, choose "
-        "one with conditions=, or ignore that column."
+        "one with conditions= (--only), or ignore that column."
     )
     named = [label for label in labels if label]
     for label in of_targets:
@@ -155,8 +158,16 @@ def _labels_of_one_scenario(
         chosen = set(map(key, select(patterns, named, "condition")))
         named = [label for label in named if key(label) in chosen]
     if len(set(map(key, named))) > 1:
-        reason = f"Unknown condition {named[0]!r}: there is one scenario for {_listed(named)}."
-        raise _error_at_label(tables, named[0], f"{reason} {remedy}")
+        labelled = [table for table in tables if table["condition"].isin(named).any()]
+        if not all(table.attrs.get("may_pool") for table in labelled):
+            reason = f"Unknown condition {named[0]!r}: there is one scenario for {_listed(named)}."
+            raise _error_at_label(tables, named[0], f"{reason} {remedy}")
+        _LOG.warning(
+            "%s: pooled %s, since there is one scenario for them all. %s",
+            source_of(labelled[0]),
+            _listed(named),
+            remedy,
+        )
     return ["", *named]
 
 

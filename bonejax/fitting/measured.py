@@ -67,7 +67,7 @@ def _is_already_read(source: Measurements) -> bool:
 
 
 def _stated_units(table: pd.DataFrame) -> list[str]:
-    return table["unit"].tolist() if "unit" in table else [""] * len(table)
+    return table["unit"].tolist() if "unit" in table else [table.attrs.get("unit", "")] * len(table)
 
 
 def measurement_rows(

@@ -12,7 +12,7 @@ from fractions import Fraction
 from typing import NamedTuple
 
 from bonejax.core.equations import Observable
-from bonejax.io.tables.headers import key
+from bonejax.io.tables.sheets import key
 
 _PREFIX_EXPONENTS = {
     **{"": 0, "k": 3, "d": -1, "c": -2, "m": -3, "n": -9, "p": -12, "f": -15},

@@ -54,7 +54,7 @@ FORMS = {
     "thousands commas": CLEAN.replace("1250.5", '"1,250.5"'),
     "capitals": CLEAN.replace(HEADER, HEADER.upper()),
     "spaces": CLEAN.replace(",", " , ").replace("OBa", '"OBa"'),
-    "other names": CLEAN.replace("value,sigma", "Measurement,SD"),
+    "other names": CLEAN.replace("value,sigma", "Value (pM),SD"),
     "title": "Trial 3, week 12\n\n" + CLEAN,
     "title like a header": "Time,12:30\nSamples,2\nOperator,JB\n" + CLEAN,
     "separator line": "sep=;\n" + GERMAN,

@@ -6,17 +6,18 @@ arm's doses day by day, and adds them to the base scenario.
 
 import logging
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bonejax.core.parts import Intervention, Model
 from bonejax.core.scenario import Scenario, as_scenario
-from bonejax.errors import InputError, expect, unknown
+from bonejax.errors import InputError, expect, select
 from bonejax.interventions.schedules import MAX_DOSES, amounts_field
 from bonejax.io import files
 from bonejax.io.tables.doses.formulary import DrugSpec, Entry, Formulary
-from bonejax.io.tables.doses.headers import HeaderOptions, assign_roles, matches
+from bonejax.io.tables.doses.headers import HeaderOptions, assign_roles
 from bonejax.io.tables.doses.records import Records, dose_records, find_records
 from bonejax.io.tables.doses.regimens import Options, Regimens, read_regimens
 from bonejax.io.tables.doses.table import DoseTable
@@ -94,14 +95,7 @@ def read_arms(
     base = as_scenario(scenario)
     formulary = Formulary(base, drugs or {})
     default_drug = None if drug is None else formulary.require(drug, "drug")
-    expect(columns or {}, Mapping, 'columns takes a dict, such as {"Gruppe": "condition"}')
-    header_options = HeaderOptions(columns or {}, _as_names(ignore))
-
-    def is_header(row: list[str]) -> bool:
-        return {"start", "amount"} <= {each.role for each in assign_roles(row, header_options)}
-
-    cells = read_sheet(source, is_header, _HEADER_NEEDS, sheet, encoding)
-    table = DoseTable(cells, header_options, decimal)
+    table = _open(source, columns, ignore, sheet, decimal, encoding)
     records = find_records(table)
     given = _drugs_given(table, records, formulary, default_drug)
     formulary.check_base(given)
@@ -119,8 +113,33 @@ def read_arms(
             arms[name] = Scenario(arms[name], **its_drugs)
 
     for line in [*table.report, *_closing_report(table, base, given)]:
-        _LOG.warning("%s: %s", cells.source, line)
+        _LOG.warning("%s: %s", table.sheet.source, line)
     return arms
+
+
+def arm_names(source: files.PathLike, **options: Any) -> list[str]:
+    """The arms of a table, whatever their drugs. `options` are those of `_open`."""
+    records = find_records(_open(source, **options))
+    return list(dict.fromkeys(records.arms.tolist()))
+
+
+def _open(
+    source: files.PathLike | pd.DataFrame,
+    columns: Mapping[str, str | None] | None,
+    ignore: str | Sequence[str],
+    sheet: str | None,
+    decimal: str | None,
+    encoding: str | None,
+) -> DoseTable:
+    """The table whose header has a time and an amount."""
+    expect(columns or {}, Mapping, 'columns takes a dict, such as {"Gruppe": "condition"}')
+    header_options = HeaderOptions(columns or {}, _as_names(ignore))
+
+    def is_header(row: list[str]) -> bool:
+        return {"start", "amount"} <= {each.role for each in assign_roles(row, header_options)}
+
+    cells = read_sheet(source, is_header, _HEADER_NEEDS, sheet, encoding)
+    return DoseTable(cells, header_options, decimal)
 
 
 def _as_names(names: object) -> list[str]:
@@ -149,27 +168,13 @@ def _choose_arms(
     source = table.sheet.source
     names = list(dict.fromkeys([*records.arms.tolist(), *untreated]))
     if conditions is not None:
-        names = _select(_as_names(conditions), names, source)
+        names = select(_as_names(conditions), names, "condition", f" in {source}")
     if len(names) > _MAX_ARMS:
         raise InputError(
             f"{source} has {len(names):,} arms, and the limit is {_MAX_ARMS:,}. "
             "Read some at a time, with the conditions option."
         )
     return names
-
-
-def _select(patterns: list[str], known: list[str], source: str) -> list[str]:
-    """The known names that are among some patterns, each of which must fit at least one."""
-    if not patterns:
-        raise InputError("The conditions option names no arm. Leave it out to read them all.")
-    exact = set(known)
-    chosen: set[str] = set()
-    for pattern in patterns:
-        found = [pattern] if pattern in exact else [x for x in known if matches(pattern, x)]
-        if not found:
-            raise unknown("condition", pattern, known, f" in {source}")
-        chosen.update(found)
-    return [name for name in known if name in chosen]
 
 
 def _refuse_dosed(table: DoseTable, doses: Records, untreated: list[str]) -> None:

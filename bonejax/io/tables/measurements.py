@@ -1,7 +1,7 @@
 """Tables of measurements, in any layout, as one tidy DataFrame with a row for each measurement.
 
-`read_measurements` runs the steps that the package's docstring lists, and accounts for every row
-and column that is not in its result.
+`read_measurements` runs the steps that `measured/` lists, and accounts for every row and
+column that is not in its result.
 """
 
 import contextlib
@@ -14,22 +14,22 @@ import pandas as pd
 
 from bonejax.errors import InputError
 from bonejax.io import files
-from bonejax.io.tables import nonmem
 from bonejax.io.tables.cells import NumberReader, Remedies
-from bonejax.io.tables.collected import Collected, Limits
-from bonejax.io.tables.headers import Rank, key
-from bonejax.io.tables.levels import is_row_of_units
-from bonejax.io.tables.naming import Naming, classify_row
-from bonejax.io.tables.quantities import Table
-from bonejax.io.tables.report import Report
-from bonejax.io.tables.roles import settle_roles
-from bonejax.io.tables.sheets import Sheet
+from bonejax.io.tables.measured import nonmem
+from bonejax.io.tables.measured.collected import Collected, Limits
+from bonejax.io.tables.measured.headers import Rank
+from bonejax.io.tables.measured.levels import is_row_of_units
+from bonejax.io.tables.measured.naming import Naming, classify_row
+from bonejax.io.tables.measured.quantities import Table
+from bonejax.io.tables.measured.report import Report
+from bonejax.io.tables.measured.roles import settle_roles
+from bonejax.io.tables.measured.stacks import read_header
+from bonejax.io.tables.measured.timing import Timing, read_times
+from bonejax.io.tables.measured.titles import only_states_time_unit
+from bonejax.io.tables.measured.values import Series, read_conditions, read_series
+from bonejax.io.tables.sheets import Sheet, key
 from bonejax.io.tables.sources import read_sheet
-from bonejax.io.tables.stacks import read_header
 from bonejax.io.tables.times import Origin, is_heading
-from bonejax.io.tables.timing import Timing, read_times
-from bonejax.io.tables.titles import only_states_time_unit
-from bonejax.io.tables.values import Series, read_conditions, read_series
 
 _HEADER_NEEDS = (
     "a time column and one more. Name that column time, or map it with the columns option."
@@ -137,7 +137,7 @@ def read_measurements(
     report.log()
     frame = collected.to_frame()
     # With the source, the headers and the index, a fit's errors can point at a cell of the file.
-    frame.attrs = {
+    frame.attrs |= {
         "source": cells.source,
         "headers": _headers_by_role(table),
         "left_out": report.left_out,
@@ -145,6 +145,8 @@ def read_measurements(
     }
     if noise_scales:
         frame.attrs["noise"] = noise_scales
+    if _may_pool(table):
+        frame.attrs["may_pool"] = True
     return frame
 
 
@@ -244,6 +246,22 @@ def _unused_rows(table: Table, all_series: list[Series]) -> np.ndarray:
     )
     table.sheet.refuse(column, gaps, headings, problem)
     return np.flatnonzero(~is_used)
+
+
+def _may_pool(table: Table) -> bool:
+    """Whether one scenario may stand for all the conditions, since they need not be arms.
+
+    NONMEM's are subjects. And beside `observable` and `value`, which programs fit to one scenario,
+    a `Group` may be a cage or a batch. PEtab's experiments always differ.
+    """
+    layout = table.layout
+    index = layout.find("condition")
+    if index is None:
+        return False
+    column = layout.columns[index]
+    is_guess = column.rank < Rank.PROPER and key(column.title) != "experimentid"
+    is_subject = layout.is_nonmem and key(column.title).endswith("id")
+    return is_subject or (layout.is_plain and is_guess)
 
 
 def _headers_by_role(table: Table) -> dict[str, str]:

@@ -8,8 +8,8 @@ from bonejax.core.scenario import Scenario
 from bonejax.errors import InputError, unknown
 from bonejax.io import files
 from bonejax.io.tables.cells import NumberReader, Remedies
-from bonejax.io.tables.headers import REMARKS, key
-from bonejax.io.tables.sheets import Sheet
+from bonejax.io.tables.measured.headers import REMARKS
+from bonejax.io.tables.sheets import Sheet, key
 from bonejax.io.tables.sources import read_sheet
 
 _LOG = logging.getLogger("bonejax")

@@ -52,6 +52,11 @@ def tidy(cell: object) -> str:
     return " ".join(cell.split())
 
 
+def key(name: object) -> str:
+    """A name as it is compared: without its letter case, spaces and underscores."""
+    return re.sub(r"[\s_]", "", tidy(name)).casefold()
+
+
 class Sheet(NamedTuple):
     """A header, and the rows under it that are not empty.
 

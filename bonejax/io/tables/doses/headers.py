@@ -7,7 +7,7 @@ import re
 from collections.abc import Collection, Mapping, Sequence
 from typing import Literal, NamedTuple
 
-from bonejax.errors import InputError, unknown
+from bonejax.errors import InputError, matches, unknown
 from bonejax.io.tables.cells import is_text
 from bonejax.io.tables.doses.units import is_mass
 from bonejax.io.tables.sheets import Sheet, tidy
@@ -94,22 +94,6 @@ class HeaderOptions(NamedTuple):
 
     mapping: Mapping[str, str | None]
     ignore: Sequence[str]
-
-
-def matches(pattern: str, name: str) -> bool:
-    """Whether a name fits a pattern, in which only `*` is special, and stands for any text."""
-    first, *others = pattern.split("*")
-    if not others:
-        return name == first
-    *middle, last = others
-    # Each part is taken as early as it comes. A regular expression would try every other place.
-    position = len(first)
-    for part in middle:
-        position = name.find(part, position)
-        if position < 0:
-            return False
-        position += len(part)
-    return name.startswith(first) and name[position:].endswith(last)
 
 
 def _spelling(name: str) -> str:

@@ -14,7 +14,7 @@ from bonejax.errors import InputError
 from bonejax.io.tables.cells import is_text
 from bonejax.io.tables.doses.headers import Role
 from bonejax.io.tables.doses.table import DoseTable, map_distinct
-from bonejax.io.tables.nonmem import as_code
+from bonejax.io.tables.measured.nonmem import as_code
 from bonejax.io.tables.sheets import tidy
 
 _PLACEBO = re.compile(r"placebo|pbo|none|control|vehicle|saline|untreated|no treatment", re.I)

@@ -19,6 +19,7 @@ from bonejax.io.tables.doses.headers import Role
 from bonejax.io.tables.doses.records import check_compartments
 from bonejax.io.tables.doses.table import DoseTable, map_distinct
 from bonejax.io.tables.doses.units import convert, parse_dose_unit
+from bonejax.io.tables.measured.titles import time_unit_in
 from bonejax.io.tables.sheets import tidy
 from bonejax.io.tables.times import (
     DAYS_PER_UNIT,
@@ -28,7 +29,6 @@ from bonejax.io.tables.times import (
     days_per_unit,
     read_days,
 )
-from bonejax.io.tables.titles import time_unit_in
 
 _TIMED_ROLES: tuple[Role, ...] = ("start", "stop", "every")
 

@@ -12,18 +12,18 @@ import pandas as pd
 
 from bonejax.errors import InputError
 from bonejax.io.tables.cells import NumberReader, is_missing
-from bonejax.io.tables.changes import (
+from bonejax.io.tables.measured.changes import (
     RATIO,
     PercentKind,
     is_own_change,
     is_percent,
     split_percentage,
 )
-from bonejax.io.tables.headers import key, split_unit
-from bonejax.io.tables.layouts import Layout
-from bonejax.io.tables.nonmem import as_code
-from bonejax.io.tables.sheets import Sheet
-from bonejax.io.tables.titles import percentage_in
+from bonejax.io.tables.measured.headers import split_unit
+from bonejax.io.tables.measured.layouts import Layout
+from bonejax.io.tables.measured.nonmem import as_code
+from bonejax.io.tables.measured.titles import percentage_in
+from bonejax.io.tables.sheets import Sheet, key
 
 
 class Table(NamedTuple):

@@ -20,17 +20,10 @@ import numpy as np
 
 from bonejax.errors import InputError, unknown
 from bonejax.io.tables.cells import is_number
-from bonejax.io.tables.headers import (
-    CONTROL_ARM,
-    Column,
-    Rank,
-    as_name,
-    key,
-    spread_in_cells,
-)
-from bonejax.io.tables.levels import LIKE_AN_OBSERVABLE, Level, LevelFinder, stacks_of
-from bonejax.io.tables.naming import Naming
-from bonejax.io.tables.sheets import Sheet
+from bonejax.io.tables.measured.headers import CONTROL_ARM, Column, Rank, as_name, spread_in_cells
+from bonejax.io.tables.measured.levels import LIKE_AN_OBSERVABLE, Level, LevelFinder, stacks_of
+from bonejax.io.tables.measured.naming import Naming
+from bonejax.io.tables.sheets import Sheet, key
 
 _SAMPLE_SIZE = re.compile(r"[ ,;]*[(\[]?\bn ?= ?(?P<count>\d+)[)\]]?$", re.IGNORECASE)
 # Evidence for which of two levels has the arms, and which the observables.

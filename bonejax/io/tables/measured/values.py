@@ -12,13 +12,12 @@ import numpy as np
 import pandas as pd
 
 from bonejax.errors import InputError
-from bonejax.io.tables import censoring
 from bonejax.io.tables.cells import is_missing, is_text
-from bonejax.io.tables.headers import key
-from bonejax.io.tables.nonmem import as_code
-from bonejax.io.tables.quantities import Quantity, Table, read_quantities
-from bonejax.io.tables.readings import Readings, is_annotated, read_values
-from bonejax.io.tables.sheets import Sheet
+from bonejax.io.tables.measured import censoring
+from bonejax.io.tables.measured.nonmem import as_code
+from bonejax.io.tables.measured.quantities import Quantity, Table, read_quantities
+from bonejax.io.tables.measured.readings import Readings, is_annotated, read_values
+from bonejax.io.tables.sheets import Sheet, key
 from bonejax.io.tables.shown import Percentage, is_merged_copy
 
 BAD_SIGMA = (

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from bonejax.io.tables.cells import NumberReader, is_missing, is_number
-from bonejax.io.tables.layouts import Layout
+from bonejax.io.tables.measured.layouts import Layout
 from bonejax.io.tables.sheets import Sheet
 
 # What NONMEM's usual IGNORE=C, IGNORE=# and IGNORE=@ pass over.

@@ -14,21 +14,20 @@ import numpy as np
 
 from bonejax.errors import InputError
 from bonejax.io.tables.cells import is_missing, is_number, is_text
-from bonejax.io.tables.headers import (
+from bonejax.io.tables.measured.headers import (
     CONTROL_ARM,
     Rank,
     Role,
     as_name,
     classify,
     is_time_word,
-    key,
     split_unit,
 )
-from bonejax.io.tables.layouts import Layout
-from bonejax.io.tables.naming import Naming
-from bonejax.io.tables.readings import is_annotated
-from bonejax.io.tables.sheets import Sheet
-from bonejax.io.tables.stacks import Header
+from bonejax.io.tables.measured.layouts import Layout
+from bonejax.io.tables.measured.naming import Naming
+from bonejax.io.tables.measured.readings import is_annotated
+from bonejax.io.tables.measured.stacks import Header
+from bonejax.io.tables.sheets import Sheet, key
 from bonejax.io.tables.times import DAYS_PER_UNIT, bare_unit
 
 # The roles of the columns that say more about a value in the same row.

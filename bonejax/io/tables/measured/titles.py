@@ -4,8 +4,8 @@ import re
 from collections.abc import Collection
 
 from bonejax.errors import InputError
-from bonejax.io.tables.changes import PercentKind, split_percentage
-from bonejax.io.tables.headers import split_unit
+from bonejax.io.tables.measured.changes import PercentKind, split_percentage
+from bonejax.io.tables.measured.headers import split_unit
 from bonejax.io.tables.sheets import Sheet
 from bonejax.io.tables.times import DAYS_PER_UNIT
 

@@ -4,17 +4,17 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from bonejax.io.tables.headers import (
+from bonejax.errors import matches
+from bonejax.io.tables.measured.headers import (
     CONTROL_ARM,
     Column,
     Rank,
     as_name,
     classify,
-    key,
     split_unit,
     unit_in,
 )
-from bonejax.io.tables.sheets import tidy
+from bonejax.io.tables.sheets import key, tidy
 
 # A sigma that repeats its values' header in full, whatever that is: "SD CTX (pM)" or "CTX (SD)".
 _SIGMA_OF_HEADER = re.compile(
@@ -51,9 +51,7 @@ class Naming(NamedTuple):
 
     def ignores(self, header: str) -> bool:
         """Whether a header matches a pattern to ignore."""
-        # Not fnmatch, for which the brackets in `CTX [ng/mL]` would be special.
-        patterns = (".*".join(map(re.escape, key(each).split("*"))) for each in self.ignore)
-        return any(re.fullmatch(pattern, key(header)) for pattern in patterns)
+        return any(matches(key(pattern), key(header)) for pattern in self.ignore)
 
 
 def classify_row(texts: Sequence[str], naming: Naming) -> list[Column]:

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from bonejax.io.tables.cells import is_number
-from bonejax.io.tables.headers import key
-from bonejax.io.tables.quantities import Table
-from bonejax.io.tables.report import Report
-from bonejax.io.tables.stacks import Header
+from bonejax.io.tables.measured.quantities import Table
+from bonejax.io.tables.measured.report import Report
+from bonejax.io.tables.measured.stacks import Header
+from bonejax.io.tables.measured.titles import time_unit_in
+from bonejax.io.tables.sheets import key
 from bonejax.io.tables.times import Origin, TimeColumn, read_days
-from bonejax.io.tables.titles import time_unit_in
 
 
 class Timing(NamedTuple):

@@ -15,8 +15,7 @@ import pandas as pd
 
 from bonejax.errors import InputError
 from bonejax.io import files
-from bonejax.io.tables.headers import key
-from bonejax.io.tables.sheets import Sheet, tidy
+from bonejax.io.tables.sheets import Sheet, key, tidy
 from bonejax.io.tables.sources import read_sheet
 
 ASSUMED = (

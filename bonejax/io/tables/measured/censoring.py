@@ -14,11 +14,11 @@ import numpy as np
 import pandas as pd
 
 from bonejax.io.tables.cells import NumberReader, is_missing
-from bonejax.io.tables.headers import Role, key
-from bonejax.io.tables.layouts import Layout
-from bonejax.io.tables.nonmem import as_code
-from bonejax.io.tables.readings import ABOVE, BELOW, Readings
-from bonejax.io.tables.sheets import Sheet
+from bonejax.io.tables.measured.headers import Role
+from bonejax.io.tables.measured.layouts import Layout
+from bonejax.io.tables.measured.nonmem import as_code
+from bonejax.io.tables.measured.readings import ABOVE, BELOW, Readings
+from bonejax.io.tables.sheets import Sheet, key
 
 _LIMIT_ROLES: dict[int, Role] = {BELOW: "lloq", ABOVE: "uloq"}
 _FLAGS = {

@@ -10,8 +10,8 @@ from enum import IntEnum
 from typing import Literal, NamedTuple
 
 from bonejax.io.tables.cells import PLUS_MINUS
-from bonejax.io.tables.changes import PercentKind, split_percentage, without
-from bonejax.io.tables.sheets import tidy
+from bonejax.io.tables.measured.changes import PercentKind, split_percentage, without
+from bonejax.io.tables.sheets import key
 from bonejax.io.tables.times import DAYS_PER_UNIT, bare_unit
 
 Role = Literal[
@@ -164,11 +164,6 @@ _UNNAMED = re.compile(r"Unnamed: \d+(_level_\d+)?")
 CONTROL_ARM = re.compile(
     r"\b(placebo|pbo|control|ctrl|vehicle|veh|sham|untreated)\b", re.IGNORECASE
 )
-
-
-def key(name: object) -> str:
-    """A name as it is compared: without its letter case, spaces and underscores."""
-    return re.sub(r"[\s_]", "", tidy(name)).casefold()
 
 
 def split_unit(name: str) -> tuple[str, str]:

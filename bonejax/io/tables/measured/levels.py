@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 from bonejax.errors import InputError
 from bonejax.io.tables.cells import is_missing, is_number, is_text
-from bonejax.io.tables.changes import split_percentage
-from bonejax.io.tables.headers import (
+from bonejax.io.tables.measured.changes import split_percentage
+from bonejax.io.tables.measured.headers import (
     CONTROL_ARM,
     SUBJECT,
     Column,
@@ -22,11 +22,10 @@ from bonejax.io.tables.headers import (
     Role,
     as_name,
     classify,
-    key,
 )
-from bonejax.io.tables.naming import Naming, classify_row
-from bonejax.io.tables.readings import is_annotated
-from bonejax.io.tables.sheets import Sheet, tidy
+from bonejax.io.tables.measured.naming import Naming, classify_row
+from bonejax.io.tables.measured.readings import is_annotated
+from bonejax.io.tables.sheets import Sheet, key, tidy
 from bonejax.io.tables.times import DAYS_PER_UNIT, bare_unit
 
 # The roles of the columns that a title can span. The others say what a row is, and end a span.

@@ -11,16 +11,21 @@ import pandas as pd
 
 from bonejax.errors import InputError
 from bonejax.io import files
-from bonejax.io.tables.changes import RATIO_AT_ZERO, is_own_change, split_percentage
-from bonejax.io.tables.headers import key, split_unit
-from bonejax.io.tables.petab import ASSUMED, ObservablesTable
-from bonejax.io.tables.quantities import Quantity, Table
-from bonejax.io.tables.readings import BELOW
-from bonejax.io.tables.report import Report
-from bonejax.io.tables.values import BAD_SIGMA, Series
+from bonejax.io.tables.measured.changes import RATIO_AT_ZERO, is_own_change, split_percentage
+from bonejax.io.tables.measured.headers import split_unit
+from bonejax.io.tables.measured.petab import ASSUMED, ObservablesTable
+from bonejax.io.tables.measured.quantities import Quantity, Table
+from bonejax.io.tables.measured.readings import BELOW
+from bonejax.io.tables.measured.report import Report
+from bonejax.io.tables.measured.values import BAD_SIGMA, Series
+from bonejax.io.tables.sheets import key
 
 # The user's `lloq` option.
 Limits = float | Mapping[str, float] | None
+
+# The unit of the built-in models' densities. A table that is wholly in it has nothing to convert,
+# so it keeps the five columns that programs rely on, and its unit goes in its attributes.
+_USUAL_UNIT = "pM"
 
 
 class Collected:
@@ -204,7 +209,10 @@ class Collected:
         frame.insert(1, "observable", observables)
         if rows["censored"].any():
             frame["censored"] = rows["censored"].to_numpy(int)
-        if any(self.quantities[index].unit for index in rows["quantity"].unique()):
+        units = {self.quantities[index].unit for index in rows["quantity"].unique()}
+        if units == {_USUAL_UNIT}:
+            frame.attrs["unit"] = _USUAL_UNIT
+        elif any(units):
             frame["unit"] = self._by_row([each.unit for each in self.quantities], object)
         row_numbers = [self._sheet.row_numbers[position] for position in self.positions.tolist()]
         frame.index = pd.Index(row_numbers, name="row")

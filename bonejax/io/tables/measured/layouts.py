@@ -10,17 +10,9 @@ import functools
 import numpy as np
 
 from bonejax.errors import InputError
-from bonejax.io.tables.changes import is_percent
-from bonejax.io.tables.headers import (
-    Column,
-    Rank,
-    Role,
-    Spread,
-    classify,
-    key,
-    split_unit,
-)
-from bonejax.io.tables.sheets import Sheet
+from bonejax.io.tables.measured.changes import is_percent
+from bonejax.io.tables.measured.headers import Column, Rank, Role, Spread, classify, split_unit
+from bonejax.io.tables.sheets import Sheet, key
 
 
 class Layout:

@@ -4,8 +4,8 @@ import logging
 
 import numpy as np
 
-from bonejax.io.tables.headers import Role
-from bonejax.io.tables.layouts import Layout
+from bonejax.io.tables.measured.headers import Role
+from bonejax.io.tables.measured.layouts import Layout
 from bonejax.io.tables.sheets import Sheet
 
 _LOG = logging.getLogger("bonejax")
