@@ -3,15 +3,18 @@
 This file runs a command, and turns its errors into a message and an exit status. A command is a
 function, from whose signature and docstring Cyclopts makes the flags and the help.
 
-- `basics`: `reproduce`, `parameters`, `simulate`, `steady` and `export`.
+- `basics`: `reproduce`, `parameters`, `steady` and `export`.
+- `courses`: `simulate` and `predict`.
 - `studies`: `sweep` and `sensitivity`.
 - `fitting`: `fit`.
 - `common`: the flags, exit statuses and messages that they share.
+- `tables`: the flags that say how to read measurements and doses.
 
 Those files are imported for `--help`, so only within their functions do they import `bonejax`, or
-these two, which load it:
+these three, which load it:
 
-- `parsing`: from the text of flags to scenarios, ranges, outputs and targets.
+- `parsing`: from the text of flags to numbers, ranges, outputs and targets.
+- `scenarios`: from names and flags to scenarios.
 - `reporting`: from results to tables, files and figures.
 """
 
@@ -28,8 +31,9 @@ from collections.abc import Callable, Sequence
 
 import cyclopts
 
-from bonejax_cli.basics import export, parameters, reproduce, simulate, steady
-from bonejax_cli.common import EXIT_BAD_INPUT, EXIT_INTERRUPTED, EXIT_OK, say
+from bonejax_cli.basics import export, parameters, reproduce, steady
+from bonejax_cli.common import EXIT_BAD_INPUT, EXIT_INTERRUPTED, EXIT_OK, PRESET_NAMES, say
+from bonejax_cli.courses import predict, simulate
 from bonejax_cli.fitting import fit
 from bonejax_cli.studies import sensitivity, sweep
 
@@ -43,6 +47,7 @@ _COMMANDS: list[Command] = [
     steady,
     sweep,
     fit,
+    predict,
     sensitivity,
     export,
 ]
@@ -54,8 +59,7 @@ _GC_THRESHOLDS = (100_000, 50, 100)
 
 app = cyclopts.App(
     name="bonejax",
-    help="Simulate bone remodelling. SCENARIO is a TOML file, or one of healthy, prostate-cancer "
-    "and continuous-pth.",
+    help=f"Simulate bone remodelling. SCENARIO is a TOML file, or {PRESET_NAMES}.",
     help_format="plaintext",  # as Markdown, the text between < and > would vanish
     version=lambda: importlib.metadata.version("bonejax"),
     default_parameter=cyclopts.Parameter(negative=()),  # no --no-FLAG unless a flag asks for it

@@ -5,10 +5,10 @@ from pathlib import Path
 from bonejax_cli.common import (
     EXIT_FELL_SHORT,
     EXIT_OK,
+    FromSteadyState,
     Observe,
     Out,
     Plot,
-    Rtol,
     ScenarioName,
     Settings,
     say,
@@ -38,8 +38,8 @@ def reproduce(*, out: Path = Path("results")) -> int:
 def parameters(scenario: ScenarioName = "healthy", /, *, settings: Settings = None) -> None:
     """List a scenario's parameters, with their values, units, ranges and meanings."""
     from bonejax.core.scenario import declaration, derived
-    from bonejax_cli.parsing import open_scenario
     from bonejax_cli.reporting import print_rows
+    from bonejax_cli.scenarios import open_scenario
 
     chosen = open_scenario(scenario, settings)
     rows = []
@@ -59,59 +59,6 @@ def _list_values(values: list[float]) -> str:
     return ", ".join(texts)
 
 
-def simulate(
-    scenario: ScenarioName,
-    /,
-    *,
-    days: float = 365,
-    every: float = 1,
-    observe: Observe = None,
-    settings: Settings = None,
-    out: Out = None,
-    plot: Plot = None,
-    method: str = "fused",
-    rtol: Rtol = None,
-    atol: float | None = None,
-    max_steps: int | None = None,
-    max_step: float | None = None,
-) -> None:
-    """Run a scenario from day 0.
-
-    Args:
-        days: The last day.
-        every: The days between saved times.
-        method: The solver: fused or kvaerno5.
-        atol: The absolute error allowed, as a fraction of each state's usual size.
-        max_steps: The step limit.
-        max_step: The longest step, in days.
-    """
-    import bonejax as bj
-    from bonejax.solve.settings import RTOL
-    from bonejax_cli.parsing import open_scenario, parse_names, regular_days
-    from bonejax_cli.reporting import check_files, print_dataset, save_plot, save_result
-
-    chosen = open_scenario(scenario, settings)
-    times = regular_days(days, every)
-    names = parse_names(observe)
-    check_files(out, plot)
-    run = bj.simulate(
-        chosen,
-        times,
-        observe=names,
-        method=method,
-        rtol=RTOL if rtol is None else rtol,
-        atol=atol,
-        max_steps=max_steps,
-        max_step=max_step,
-    )
-    if out:
-        save_result(run.to_xarray(), chosen, out)
-    else:
-        print_dataset(run.to_xarray().drop_vars("status"))
-    if plot:
-        save_plot(bj.plot.trajectory(run, observe=names), plot)
-
-
 def steady(
     scenario: ScenarioName,
     /,
@@ -123,8 +70,9 @@ def steady(
 ) -> None:
     """Find the state that health relaxes to under a scenario's final inputs."""
     import bonejax as bj
-    from bonejax_cli.parsing import open_scenario, parse_names
+    from bonejax_cli.parsing import parse_names
     from bonejax_cli.reporting import check_files, print_rows, save_plot, save_result
+    from bonejax_cli.scenarios import open_scenario
 
     chosen = open_scenario(scenario, settings)
     check_files(out, plot)
@@ -147,7 +95,12 @@ def _format_complex(number: complex) -> str:
 
 
 def export(
-    scenario: ScenarioName, /, *, settings: Settings = None, out: Path | None = None
+    scenario: ScenarioName,
+    /,
+    *,
+    settings: Settings = None,
+    from_steady_state: FromSteadyState = False,
+    out: Path | None = None,
 ) -> None:
     """Write a scenario as SBML, for libRoadRunner, COPASI and the like.
 
@@ -156,9 +109,9 @@ def export(
     """
     import bonejax as bj
     from bonejax.io import files
-    from bonejax_cli.parsing import open_scenario
+    from bonejax_cli.scenarios import open_scenario
 
-    chosen = open_scenario(scenario, settings)
+    chosen = open_scenario(scenario, settings, from_steady_state)
     if out is None:
         print(bj.to_sbml(chosen), end="")
         return

@@ -14,8 +14,24 @@ EXIT_INTERRUPTED = 130  # as a shell reports Ctrl-C: 128 and the signal's number
 # The values of a flag that may be given any number of times.
 Repeated = list[str] | None
 
-ScenarioName = Annotated[
-    str, Parameter(help="A TOML file, or healthy, prostate-cancer or continuous-pth.")
+PRESET_NAMES = "healthy, prostate-cancer, continuous-pth, postmenopausal, denosumab or teriparatide"
+ScenarioName = Annotated[str, Parameter(help=f"A TOML file, or {PRESET_NAMES}.")]
+Against = Annotated[
+    list[str] | None, Parameter(help="Another scenario to compare with. May be repeated.")
+]
+Only = Annotated[
+    list[str] | None,
+    Parameter(help="The arms to keep, with commas between. * stands for any text."),
+]
+FromSteadyState = Annotated[
+    bool, Parameter(help="Start from the scenario's own steady state, such as a disease's.")
+]
+Rebalance = Annotated[
+    bool,
+    Parameter(
+        negative="--no-rebalance",
+        help="Whether the derived rates follow a change, so that health stays steady.",
+    ),
 ]
 Settings = Annotated[
     list[str] | None,

@@ -10,12 +10,16 @@ from bonejax_cli.common import (
     EXIT_FELL_SHORT,
     EXIT_INTERRUPTED,
     EXIT_OK,
+    FromSteadyState,
+    Only,
+    Rebalance,
     Repeated,
     Rtol,
     ScenarioName,
     Settings,
     say,
 )
+from bonejax_cli.tables import NO_DATA_FLAGS, NO_DOSE_FLAGS, DataFlags, DoseFlags
 
 if TYPE_CHECKING:
     from bonejax import Fit
@@ -28,6 +32,7 @@ def fit(
     free: list[str],
     target: Repeated = None,
     condition: Repeated = None,
+    only: Only = None,
     prior: Repeated = None,
     noise: Repeated = None,
     starts: int = 1,
@@ -37,16 +42,11 @@ def fit(
     rtol: Rtol = None,
     profile: Annotated[bool, Parameter(negative="--no-profile")] = True,
     settings: Settings = None,
+    from_steady_state: FromSteadyState = False,
+    rebalance: Rebalance = True,
     out: Path | None = None,
-    column: Repeated = None,
-    ignore: Repeated = None,
-    observable: Repeated = None,
-    time_unit: str | None = None,
-    time_origin: float = 0,
-    drop_earlier: bool = False,
-    sheet: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
+    reading: DataFlags = NO_DATA_FLAGS,
+    dosing: DoseFlags = NO_DOSE_FLAGS,
 ) -> int:
     """Fit parameters to measurements or targets. Exits 1 if it does not converge or misses one.
 
@@ -55,57 +55,32 @@ def fit(
         free: NAME=LOW:HIGH, with :log or :linear after it if you wish.
         target: OUTPUT=VALUE, OUTPUT<VALUE or OUTPUT>VALUE, with :SIGMA after it if you wish.
             OUTPUT is pth_angle, an observable at rest, or one on a day, as BV_change@365.
-        condition: NAME=SCENARIO, for a condition in the data. Any other uses SCENARIO.
+        condition: NAME=SCENARIO, for a condition in the data. Any other uses SCENARIO, with
+            its doses if --doses has any.
         prior: NAME=MEAN:SD, or NAME=MEDIAN:SD:log.
-        noise: log or linear, or OBSERVABLE=log.
+        noise: linear, log, proportional or combined; or OBSERVABLE=log and so on.
         starts: The number of starts.
         seed: The seed that places them.
         steps: The steps of Adam that each start begins with.
         polish: The most Levenberg-Marquardt steps that follow.
         profile: With --out, also profile each parameter.
         out: A folder for fit.json, the fitted scenario and the plots.
-        column: HEADER=NAME, to say what a column holds.
-        ignore: A header to leave out. * stands for any text.
-        observable: NAME=NEW, to rename an observable in the data.
-        time_unit: The data's unit of time, from minutes to years.
-        time_origin: The time of day 0, in that unit.
-        drop_earlier: Leave out the rows before the origin.
-        sheet: The workbook's sheet.
-        decimal: The decimal mark, if the data do not show it.
-        encoding: The data's text encoding, if it is guessed wrongly.
     """
     import bonejax as bj
     from bonejax.io.files import require_folder
     from bonejax.solve.settings import RTOL
-    from bonejax_cli.parsing import (
-        open_conditions,
-        parse_noise,
-        parse_pairs,
-        parse_spans,
-        parse_target,
-    )
+    from bonejax_cli.parsing import parse_names, parse_noise, parse_spans, parse_target
+    from bonejax_cli.scenarios import open_conditions
 
-    columns = parse_pairs("--column", column, example="average=value")
-    observables = parse_pairs("--observable", observable, example="OB_tot=OBa")
+    dosing.check()
+    dosing = dosing.beside(data, reading)
     bounds = parse_spans("--free", free, example="nu=0:0.9")
     priors = parse_spans("--prior", prior, example="nu=0.5:0.1")
     targets = [parse_target(text) for text in target or ()]
-    tables = [
-        bj.read_measurements(
-            path,
-            columns=columns,
-            ignore=ignore or (),
-            observables=observables,
-            time_unit=time_unit,
-            time_origin=time_origin,
-            drop_earlier=drop_earlier,
-            sheet=sheet,
-            decimal=decimal,
-            encoding=encoding,
-        )
-        for path in data
-    ]
-    scenarios = open_conditions(scenario, condition, settings, tables)
+    tables = [reading.read(path) for path in data]
+    scenarios = open_conditions(
+        scenario, condition, settings, tables, dosing, only, from_steady_state
+    )
     if out is not None:
         require_folder(out)
 
@@ -120,6 +95,8 @@ def fit(
         rtol=RTOL if rtol is None else rtol,
         starts=starts,
         seed=seed,
+        conditions=parse_names(only),
+        rebalance=rebalance,
     )
     print(best)
     if out is not None:

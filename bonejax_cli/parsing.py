@@ -5,35 +5,24 @@ bonejax, so that the command line and Python give the same messages.
 """
 
 import functools
-import os
 import re
-from collections.abc import Callable, Sequence
-from pathlib import Path
 
 import jax
 import numpy as np
-import pandas as pd
 
 import bonejax as bj
-from bonejax.errors import require_int, resolve, unknown
-from bonejax.io.scenario_file import load_scenario
+from bonejax.errors import require_int, resolve
 from bonejax.outputs import OUTPUTS, Output
 from bonejax.ranges import parse_range
 from bonejax.solve.results import Result, with_label
 from bonejax.sweeps.design import Deferred
-from bonejax_cli.common import Repeated, say
+from bonejax_cli.common import Repeated
 
 # What `--set` gives a parameter: a number, a list, or None to restore its formula.
 Setting = float | list[float] | None
 # The numbers between colons, and perhaps "log" or "linear" after them; or one number alone.
 Span = tuple[float | str, ...] | float
 
-# The interventions that each preset adds to Buenzli2012.
-_PRESETS: dict[str, Callable[[], dict[str, bj.Intervention]]] = {
-    "healthy": lambda: {},
-    "prostate-cancer": lambda: {"cancer": bj.ProstateCancer()},
-    "continuous-pth": lambda: {"pth": bj.Infusion("PTH", rate=400)},  # pM/day: the paper's point C
-}
 # Limits that catch a slip of the finger before it fills the memory.
 _MAX_TIMES = 10**6
 _MAX_AXIS_LENGTH = 10**8
@@ -84,49 +73,8 @@ def parse_pairs(flag: str, texts: Repeated, example: str) -> dict[str, str]:
     return pairs
 
 
-# Scenarios
-
-
-def open_scenario(name: str, settings: Repeated = None) -> bj.Scenario:
-    """A preset or a TOML file, with each `--set` applied."""
-    if name in _PRESETS:
-        scenario = bj.Scenario(bj.Buenzli2012(), **_PRESETS[name]())
-    elif Path(name).suffix or os.path.exists(name):
-        scenario = load_scenario(name)
-    else:
-        raise bj.InputError(f"{unknown('scenario', name, _PRESETS)} Or give a TOML file.")
-    return scenario.replace(_parse_settings(settings))
-
-
-def open_conditions(
-    default: str, conditions: Repeated, settings: Repeated, tables: Sequence[pd.DataFrame]
-) -> bj.Scenario | dict[str, bj.Scenario]:
-    """One scenario, or with `--condition` one for each condition, in the flags or in the data."""
-    named = parse_pairs("--condition", conditions, example="treated=drug.toml")
-    if not named:
-        return open_scenario(default, settings)
-
-    in_flags = {condition.casefold() for condition in named}
-    in_data = {condition for table in tables for condition in table["condition"]}
-    unnamed = sorted(condition for condition in in_data if condition.casefold() not in in_flags)
-    if unnamed:
-        say(f"Using {default} for the conditions {', '.join(map(repr, unnamed))}")
-    sources = dict.fromkeys(unnamed, default) | named
-    scenarios = {condition: open_scenario(source) for condition, source in sources.items()}
-
-    # A setting goes to each scenario that has its parameter. If none has, it goes to them all, so
-    # that `replace` refuses it and suggests a name.
-    changes: dict[str, dict[str, Setting]] = {condition: {} for condition in scenarios}
-    for name, value in _parse_settings(settings).items():
-        owners = [condition for condition, scenario in scenarios.items() if name in scenario]
-        for condition in owners or scenarios:
-            changes[condition][name] = value
-    return {
-        condition: scenario.replace(changes[condition]) for condition, scenario in scenarios.items()
-    }
-
-
-def _parse_settings(texts: Repeated) -> dict[str, Setting]:
+def parse_settings(texts: Repeated) -> dict[str, Setting]:
+    """Each `--set`, by name."""
     pairs = parse_pairs("--set", texts, example="nu=0.6")
     return {name: _parse_setting(text, f"--set {name}") for name, text in pairs.items()}
 
@@ -137,6 +85,14 @@ def _parse_setting(text: str, where: str) -> Setting:
     if text.startswith("[") and text.endswith("]"):
         return [parse_number(part, where) for part in text[1:-1].split(",")]
     return parse_number(text, where)
+
+
+def parse_limits(texts: Repeated) -> float | dict[str, float] | None:
+    """`--lloq`: one limit for every observable, or each OBSERVABLE=LIMIT."""
+    if texts and len(texts) == 1 and "=" not in texts[0]:
+        return parse_number(texts[0], "--lloq")
+    pairs = parse_pairs("--lloq", texts, example="CTX=0.05")
+    return {name: parse_number(text, f"--lloq {name}") for name, text in pairs.items()} or None
 
 
 # Days, ranges and grids
@@ -285,7 +241,7 @@ def _array_output(text: str) -> Output:
 
 
 def parse_noise(texts: Repeated) -> str | dict[str, str]:
-    """`--noise`: one scale for every observable, or each OBSERVABLE=SCALE."""
+    """`--noise`: one model for every observable, or each OBSERVABLE=MODEL."""
     if texts and len(texts) == 1 and "=" not in texts[0]:
         return texts[0]
     return parse_pairs("--noise", texts, example="CTX=log")

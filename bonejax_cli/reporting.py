@@ -42,7 +42,12 @@ def check_printable(rows: int) -> None:
 
 def save_result(dataset: xr.Dataset, scenario: Scenario, out: Path) -> None:
     """Write a result with the scenario that gave it."""
-    datasets.save_dataset(dataset.assign_attrs(datasets.provenance(scenario)), out)
+    save_dataset(dataset.assign_attrs(datasets.provenance(scenario)), out)
+
+
+def save_dataset(dataset: xr.Dataset, out: Path) -> None:
+    """Write a result that already says what gave it."""
+    datasets.save_dataset(dataset, out)
     say(f"Wrote {out}")
 
 

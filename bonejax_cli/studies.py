@@ -4,17 +4,17 @@ import contextlib
 import math
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
-
-from cyclopts import Parameter
+from typing import TYPE_CHECKING, Literal
 
 from bonejax_cli.common import (
     ChunkSize,
+    FromSteadyState,
     Level,
     Out,
     Outputs,
     Plot,
     Ranges,
+    Rebalance,
     Repeated,
     ScenarioName,
     Scheduler,
@@ -40,8 +40,10 @@ def sweep(
     ranges: Ranges = None,
     n: int | None = None,
     sampler: Literal["sobol", "lhs"] = "sobol",
+    rebalance: Rebalance = True,
     seed: Seed = 0,
     settings: Settings = None,
+    from_steady_state: FromSteadyState = False,
     out: Out = None,
     plot: Plot = None,
     scheduler: Scheduler = None,
@@ -56,7 +58,7 @@ def sweep(
         sampler: How to draw them.
     """
     import bonejax as bj
-    from bonejax_cli.parsing import open_scenario, parse_grid, parse_outputs, parse_spans
+    from bonejax_cli.parsing import parse_grid, parse_outputs, parse_spans
     from bonejax_cli.reporting import (
         check_files,
         check_printable,
@@ -64,8 +66,9 @@ def sweep(
         report_study,
         save_plot,
     )
+    from bonejax_cli.scenarios import open_scenario
 
-    chosen = open_scenario(scenario, settings)
+    chosen = open_scenario(scenario, settings, from_steady_state)
     function = parse_outputs(output)
     if not (vary or points or ranges):
         raise bj.InputError(
@@ -85,6 +88,7 @@ def sweep(
             ranges=spans or None,
             n=n,
             sampler=sampler,
+            rebalance=rebalance,
             seed=seed,
             out=out,
             executor=executor,
@@ -107,11 +111,12 @@ def sensitivity(
     factor: float | None = None,
     n: int | None = None,
     second_order: bool = False,
-    rebalance: Annotated[bool, Parameter(negative="--no-rebalance")] = True,
+    rebalance: Rebalance = True,
     balance_bone: bool = False,
     seed: Seed = 0,
     level: Level = 0.95,
     settings: Settings = None,
+    from_steady_state: FromSteadyState = False,
     out: Out = None,
     plot: Plot = None,
     scheduler: Scheduler = None,
@@ -125,14 +130,14 @@ def sensitivity(
         factor: In place of --range, vary every positive parameter by this factor.
         n: The number of base points.
         second_order: For sobol, add the indices of pairs.
-        rebalance: Whether the derived rates follow a change, so that health stays steady.
         balance_bone: Hold healthy formation equal to resorption, by letting k_form follow.
     """
     import bonejax as bj
-    from bonejax_cli.parsing import open_scenario, parse_names, parse_outputs, parse_spans
+    from bonejax_cli.parsing import parse_names, parse_outputs, parse_spans
     from bonejax_cli.reporting import check_files, print_ranking, report_study, save_plot
+    from bonejax_cli.scenarios import open_scenario
 
-    chosen = open_scenario(scenario, settings)
+    chosen = open_scenario(scenario, settings, from_steady_state)
     function = parse_outputs(output)
     is_local = method == "elasticities"
     if is_local and (ranges or factor or n or scheduler):

@@ -125,12 +125,25 @@ def history_of(assembly: Assembly) -> tuple[str, ...]:
     return assembly._steady_start.history if assembly._steady_start else ()
 
 
+def with_only(assembly: _Assembly, names: Sequence[str]) -> _Assembly:
+    """The scenario with some of its interventions, and nothing of the others. It is unchecked."""
+    kept = (MODEL, *names)
+    start = assembly._steady_start
+    if start is not None:
+        start = SteadyStart(tuple(name for name in start.history if name in names))
+    fields = {
+        "_interventions": tuple(assembly.interventions[name] for name in names),
+        "_names": tuple(names),
+        "_initial": {state: x for state, x in assembly._initial.items() if owner_of(state) in kept},
+        "_steady_start": start,
+    }
+    return replace_unchecked(assembly, fields)
+
+
 def history_alone(assembly: _Assembly) -> _Assembly:
-    """The model with only those interventions, and with its parts' own initial values."""
-    names = history_of(assembly)
-    interventions = tuple(assembly.interventions[name] for name in names)
-    fields = {"_interventions": interventions, "_names": names, "_initial": {}}
-    return replace_unchecked(with_steady_start(assembly, None), fields)
+    """The model with only its history's interventions, and with its parts' own initial values."""
+    history = with_only(assembly, history_of(assembly))
+    return replace_unchecked(history, {"_initial": {}, "_steady_start": None})
 
 
 def with_parts(

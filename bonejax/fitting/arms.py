@@ -15,7 +15,14 @@ from typing import NamedTuple, TypeAlias
 import jax
 import numpy as np
 
-from bonejax.core.assembly import MODEL, given_initial_values, owner_of, parts, qualified
+from bonejax.core.assembly import (
+    MODEL,
+    given_initial_values,
+    owner_of,
+    parts,
+    qualified,
+    steady_start_of,
+)
 from bonejax.core.equations import Observable, layout
 from bonejax.core.parameters import declarations
 from bonejax.core.parts import Model, Part
@@ -198,11 +205,12 @@ def _new_arm(
     arm = Arm(scenario, Bindings(addresses, scaled, readouts), known_as)
     if condition is None:
         concerns += _unused_own_values(problem, reference, arm)
-    if not getattr(problem, "rebalance", True):
+    if not problem.rebalance:
         # The fit froze its formulas at the values that it started from, and so must this.
         frozen = with_formulas_frozen(with_values_at(scenario, starts, scaled=()))
         arm = arm._replace(scenario=frozen)
     concerns += _lost_settings(problem, arm, condition)
+    concerns += _lost_start(problem, scenario, condition)
     return arm._replace(concerns=concerns)
 
 
@@ -386,6 +394,17 @@ def _lost_settings(problem: Problem, arm: Arm, condition: str | None) -> list[st
     return [
         f"The new scenario has the default {_listed(lost)}, unlike the scenarios that were fitted. "
         "Only the free parameters are carried over, so build it from the same model and settings."
+    ]
+
+
+def _lost_start(problem: Problem, scenario: Scenario, condition: str | None) -> list[str]:
+    """A warning if a new scenario starts in health, and every fitted one from a steady state."""
+    fitted = problem.scenarios.values() if condition is None else [problem.scenarios[condition]]
+    if steady_start_of(scenario) or not all(map(steady_start_of, fitted)):
+        return []
+    return [
+        "The new scenario starts in health, but those that were fitted start from their steady "
+        "state. Build it on one that does, from from_steady_state() (--from-steady-state)."
     ]
 
 

@@ -90,6 +90,8 @@ def flags():
     plain = cyclopts.Parameter(negative=())
     for command in (name for name in app if not name.startswith("-")):
         for argument in app[command].assemble_argument_collection(default_parameter=plain):
+            if argument.children:  # a record of flags, which are listed themselves
+                continue
             given = "" if argument.required else default(argument.field_info.default)
             yield from (f"bonejax {command} {flag}{given}" for flag in argument.names)
 
