@@ -27,7 +27,7 @@ SIGMAS = {
 }
 
 
-class Decay(bj.Model):
+class Elimination(bj.Model):
     """First-order loss."""
 
     k: bj.Scalar = bj.parameter(0.3, "1/day", "rate of loss")
@@ -52,7 +52,7 @@ def synthetic(noise, seed):
 
 def outcome(data, noise):
     """The error of the rate, in percent, and whether its 95 % Wald interval holds the truth."""
-    best = bj.fit(Decay(), data, free=FREE, noise=noise)
+    best = bj.fit(Elimination(), data, free=FREE, noise=noise)
     low, high = best.intervals()["k"]
     error = 100 * (best.values["k"] / TRUTH["k"] - 1)
     return {"error": error, "covered": low < TRUTH["k"] < high, "converged": best.converged}

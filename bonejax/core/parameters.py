@@ -99,7 +99,7 @@ def parameter(
         many: Whether it holds a list of numbers, such as the days of a schedule.
         ascending: Whether each entry of that list must be above the one before it.
 
-    >>> class Decay(bj.Model):
+    >>> class Clearance(bj.Model):
     ...     rate: bj.Scalar = bj.parameter(0.1, "1/day", "rate of loss", above=0)
     """
     limits = (

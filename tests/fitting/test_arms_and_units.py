@@ -203,3 +203,24 @@ def test_a_parameter_that_then_has_no_effect_is_named_and_the_choice_is_kept(tmp
     for loaded in (bj.load(tmp_path), pickle.loads(pickle.dumps(best))):
         assert not estimate_of(loaded).problem.rebalance
         assert str(loaded) == str(best)
+
+
+# What programs that fit one scenario rely on
+
+
+def test_groups_beside_observable_and_value_are_pooled_with_a_note(caplog):
+    free = {"k": (0.01, 0.9), "x0": (0.5, 10)}
+    data = p.decay_data(sigma=0.1)
+    grouped = data.assign(Group=["cage 1", "cage 2"] * (len(data) // 2))
+    assert bj.fit(Decay(), grouped, free=free).values == bj.fit(Decay(), data, free=free).values
+    assert "pooled 'cage 1', 'cage 2'" in caplog.text
+    for header in ("condition", "experimentId"):
+        with pytest.raises(bj.InputError, match="there is one scenario for"):
+            bj.fit(Decay(), grouped.rename(columns={"Group": header}), free=free)
+
+
+def test_a_table_in_picomolar_has_five_columns_and_is_still_no_ratio():
+    data = bj.read_measurements(pd.DataFrame({"time": [1], "observable": "CTX", "value (pM)": 3}))
+    assert list(data) == ["time", "observable", "value", "sigma", "condition"]
+    with pytest.raises(bj.InputError, match="'pM' cannot be converted"):
+        bj.fit(bj.Postmenopausal(), data, free={"nu": (0, 0.9)})

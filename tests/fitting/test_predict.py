@@ -154,6 +154,14 @@ def test_values_that_would_be_lost_are_warned_of():
     assert bound_names(Decay(k=0.7, x0=5), {"k": (0.1, 1)}, Decay(x0=4))[1] == ""
 
 
+def test_a_steady_start_that_would_be_lost_is_warned_of():
+    supplied = bj.Scenario(Decay(), pth=bj.Infusion("PTH", rate=0.1))
+    best = bj.fit(supplied.from_steady_state(), p.decay_data(sigma=5.0), free={"k": (0.01, 0.9)})
+    assert best.predict(0)["x"] == pytest.approx(0.1 / best.values["k"])
+    (arm,) = choose_arms(estimate_of(best), supplied, None).values()
+    assert ["starts in health" in concern for concern in arm.concerns] == [True]
+
+
 def test_formulas_are_frozen_where_the_fit_froze_them():
     *_, arm = bound_names(Decay(x0=5), {"x0": (1, 9)}, Decay(), rebalance=False)
     assert arm.at(np.array([8.0]))["initial.x"] == 5

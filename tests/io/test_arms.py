@@ -244,7 +244,7 @@ def test_some_arms_are_chosen_and_others_added(read):
     assert list(read(text, conditions=["p", "a*"], untreated=["p", "q"])) == ["a_1", "a_2", "p"]
     for options, message in [
         ({"conditions": "a_3"}, "Unknown condition 'a_3'"),
-        ({"conditions": []}, "names no arm"),
+        ({"conditions": []}, "No condition is chosen"),
         ({"conditions": "a*", "untreated": "a_1"}, "the untreated option names it"),
         ({"drug": "aspirin"}, "In the drug option, 'aspirin' is not a known drug"),
         ({"drugs": {"unknown": bj.Infusion}}, "is no drug"),

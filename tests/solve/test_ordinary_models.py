@@ -195,13 +195,13 @@ class Binding(bj.Intervention):
 
 
 def test_a_failed_steady_state_whose_dose_is_infinitely_steep_does_not_spoil_its_batch():
-    class Bolus(Binding):
+    class Dosed(Binding):
         share: bj.Scalar = bj.parameter(1.0, "1", "of the dose", above=0)
 
         def doses(self):
             return {"L1": (7.0, jnp.sqrt(self.dose * self.share))}
 
-    scenario = bj.Scenario(Decay(x0=1), pth=bj.Infusion("PTH", rate=1), b=Bolus())
+    scenario = bj.Scenario(Decay(x0=1), pth=bj.Infusion("PTH", rate=1), b=Dosed())
 
     @jax.jit
     @jax.value_and_grad
