@@ -16,7 +16,7 @@ from bonejax.core.equations import Observable, layout
 from bonejax.core.scenario import Scenario
 from bonejax.errors import InputError, resolve, unknown
 from bonejax.fitting.labels import Conditions, error_in_cell, known_spelling, source_of
-from bonejax.fitting.units import Conversion, conversion, is_ratio_to_baseline
+from bonejax.fitting.units import Conversion, conversion, is_known_to_differ, is_ratio_to_baseline
 from bonejax.io.files import PathLike
 from bonejax.io.tables.measurements import read_measurements
 from bonejax.solve.results import accumulates
@@ -183,8 +183,13 @@ def _match_label(
     has_scale = _is_free("scale", observable.name, condition, free)
     found = Conversion() if has_scale else conversion(unit, observable)
     if found is None:
-        column = "unit" if label.unit else "observable"
-        raise error_in_cell(table, row, column, _wrong_unit(unit, observable))
+        if unit_in_name or is_known_to_differ(unit, observable):
+            column = "unit" if label.unit else "observable"
+            raise error_in_cell(table, row, column, _wrong_unit(unit, observable))
+        # Programs fit tables with a column of units, which once was left out, to their own models.
+        note = "%s: fitted %s as it stands, though the table has it in %s and the model in %s"
+        _LOG.warning(note, source_of(table), observable.name, unit, observable.unit)
+        found = Conversion()
     # The reader gives the unit `ratio` to what it converted, whatever the name says.
     is_stated_twice = unit_in_name and label.unit not in ("", "ratio")
     if is_stated_twice and not has_scale and conversion(unit_in_name, observable) != found:

@@ -33,15 +33,17 @@ _DAYS = {
     **dict.fromkeys(["wk", "week"], Fraction(7)),
 }
 _PERCENT = 100
+_UNKNOWN = "unknown"
 
 # What people write where they state no unit.
 _NO_UNIT = {"", "-", "na", "n/a"}
-# These three match a unit as `_spelling` gives it, without its spaces.
+# These four match a unit as `_spelling` gives it, without its spaces.
 _RATIO = re.compile(
     r"1|none|unitless|dimensionless|a\.?u\.?|[x×]baseline|/baseline"
     r"|(ratio|fraction|fold(-?change)?|relative|rel\.?|normali[sz]ed)"
     r"((to|of|over|from|vs\.?)?(baseline|bl))?"
 )
+_ARBITRARY = re.compile(r"a\.?u\.?|arb(\.|itrary)?(u\.?|units?)?|r[fl]u")
 _PERCENT_OF_BASELINE = re.compile(r"%(of)?(baseline|bl)")
 _PERCENT_CHANGE = re.compile(r"%(change|chg)(from(baseline|bl))?|%from(baseline|bl)|%cfb")
 # How an observable's declared meaning says that it is a ratio to baseline.
@@ -88,6 +90,22 @@ def conversion(stated: str, observable: Observable) -> Conversion | None:
     return Conversion(float(source.size / wanted.size))
 
 
+def is_known_to_differ(stated: str, observable: Observable) -> bool:
+    """Whether a unit that cannot be converted is surely not the observable's.
+
+    Nothing is sure of arbitrary units, or where the model's own unit is none that is known here.
+    """
+    words = key(_spelling(stated))
+    if _ARBITRARY.fullmatch(words):
+        return False
+    if is_ratio_to_baseline(observable) or words == "ratio":
+        return True
+    if observable.unit == "%":
+        return "%" not in words
+    dimensions = _parse(observable.unit).dimensions
+    return bool(dimensions) and not any(name.startswith(_UNKNOWN) for name in dimensions)
+
+
 def _spelling(unit: str) -> str:
     """A unit in lower case, with one spelling of micro, percent, "per" and exponents."""
     text = unicodedata.normalize("NFKC", unit).casefold().replace("−", "-")
@@ -124,4 +142,4 @@ def _single_unit(name: str) -> _Unit:
     for prefix, exponent in _PREFIX_EXPONENTS.items():
         if name.startswith(prefix) and name.removeprefix(prefix) in _BASE_UNITS:
             return _Unit(Fraction(10) ** exponent, Counter(_BASE_UNITS[name.removeprefix(prefix)]))
-    return _Unit(Fraction(1), Counter({f"unknown {name}": 1}))
+    return _Unit(Fraction(1), Counter({f"{_UNKNOWN} {name}": 1}))

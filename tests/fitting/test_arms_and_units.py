@@ -12,7 +12,7 @@ from bonejax.core.equations import Observable
 from bonejax.errors import select
 from bonejax.fitting.problem import define_problem
 from bonejax.fitting.result import estimate_of
-from bonejax.fitting.units import conversion
+from bonejax.fitting.units import conversion, is_known_to_differ
 from tests.common import Decay
 from tests.fitting import problems as p
 
@@ -147,6 +147,20 @@ def test_a_unit_of_another_kind_is_refused_unless_the_scale_is_free(caplog):
     table = problem_of(Decay(), data, free={"scale.x": (0.1, 10)}).table
     assert table["value"].tolist() == data["value"].tolist()
     assert "x is in nM and ng/mL, which are not converted" in caplog.text
+
+
+def test_a_column_of_arbitrary_units_is_fitted_as_it_stands(caplog):
+    data = p.decay_data(Units="a.u.")
+    assert problem_of(Decay(), data).table["value"].tolist() == data["value"].tolist()
+    assert "fitted x as it stands, though the table has it in a.u." in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("stated", "own", "differs"),
+    [("%", "1", False), ("cells/mm2", "cells", False), ("% BV/TV", "%", False), ("%", "pM", True)],
+)
+def test_only_a_known_unit_can_be_contradicted(stated, own, differs):
+    assert is_known_to_differ(stated, Observable("X", own, "a state", False)) == differs
 
 
 def test_a_sigma_that_the_reader_knows_to_be_a_logarithms_needs_log_noise():

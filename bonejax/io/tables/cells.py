@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bonejax.errors import InputError
-from bonejax.io.tables.sheets import Sheet, tidy
+from bonejax.io.tables.sheets import RECALCULATE, Sheet, tidy
 
 _MISSING = {"", ".", "na", "n/a", "#n/a", "n.a.", "nan", "null", "none", "-", "—"}
 # With a decimal point and nothing between the thousands, as `float` reads it.
@@ -78,8 +78,7 @@ class Remedies(NamedTuple):
             return "Dates and durations are not read: give a plain number, such as days elapsed."
         text = _normalised(cell)
         if text.startswith("="):
-            # By itself LibreOffice keeps the 0 that XlsxWriter stores, and saves it as a result.
-            return "Open the workbook, recalculate it (Ctrl+Shift+F9 in LibreOffice) and save it."
+            return RECALCULATE
         return self.censored if text.startswith(("<", ">", "≤", "≥")) else self.text
 
 

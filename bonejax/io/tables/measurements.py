@@ -20,6 +20,7 @@ from bonejax.io.tables.measured.collected import Collected, Limits
 from bonejax.io.tables.measured.headers import Rank
 from bonejax.io.tables.measured.levels import is_row_of_units
 from bonejax.io.tables.measured.naming import Naming, classify_row
+from bonejax.io.tables.measured.pooling import check_pooling
 from bonejax.io.tables.measured.quantities import Table
 from bonejax.io.tables.measured.report import Report
 from bonejax.io.tables.measured.roles import settle_roles
@@ -32,7 +33,8 @@ from bonejax.io.tables.sources import read_sheet
 from bonejax.io.tables.times import Origin, is_heading
 
 _HEADER_NEEDS = (
-    "a time column and one more. Name that column time, or map it with the columns option."
+    "a time column and one more. Name that column time, or map it with the columns option. If "
+    "each visit has a column, as in 'Baseline, Month 1', give each a row instead."
 )
 _REMEDIES = Remedies(
     ambiguous="Set the decimal option to '.' or ','.",
@@ -123,11 +125,12 @@ def read_measurements(
     collected.fill_limits(lloq)
     noise_scales = collected.apply_petab(petab_observables)
     collected.convert_percentages()
+    collected.note_unconverted_percentages()
 
     timing = Timing(time_unit, time_origin, drop_earlier)
     collected.rows["time"] = read_times(table, header, collected.positions, timing, report)
     collected.rows["condition"] = read_conditions(table, collected.positions, collected.columns)
-    collected.refuse_pooled_doses()
+    check_pooling(table.layout, collected, report)
     collected.drop_early()
     collected.drop_baselines()
 

@@ -16,6 +16,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bonejax.errors import InputError
+from bonejax.io.tables.shown import Percentage, Uncalculated
 
 # A cell is text, or from a workbook or a DataFrame whatever that holds.
 Cells = Sequence[object]
@@ -29,6 +30,10 @@ HeaderTest = Callable[[list[str]], int]
 MAX_ROWS = 1_000_000
 # How many filled rows are searched for the header. Titles and notes may stand above it.
 HEADER_SEARCH_ROWS = 100
+
+# By itself LibreOffice keeps the 0 that XlsxWriter stores for a formula, and saves it as a result.
+RECALCULATE = "Open the workbook, recalculate it (Ctrl+Shift+F9 in LibreOffice) and save it."
+_UNCALCULATED = "the formula {} was never calculated. " + RECALCULATE
 
 # Loose on purpose: it only tells a row of data from a row of words. `cells` reads the numbers.
 _LIKE_A_NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,]*(e[-+]?\d+)?", re.IGNORECASE)
@@ -85,6 +90,18 @@ class Sheet(NamedTuple):
         rows = self.rows
         return np.array([tidy(rows[position][column]) for position in positions.tolist()], object)
 
+    def names(self, column: int, positions: np.ndarray) -> np.ndarray:
+        """As `texts`, for a column in which any text is valid, so that a formula's would pass."""
+        is_formula = [isinstance(self.rows[each][column], Uncalculated) for each in positions]
+        self.refuse(column, positions, is_formula, _UNCALCULATED)
+        return self.texts(column, positions)
+
+    def shows_percent(self, column: int, positions: np.ndarray) -> np.ndarray:
+        """Which of a column's cells a workbook shows as percentages: its -85% holds -0.85."""
+        rows = self.rows
+        shows = [isinstance(rows[position][column], Percentage) for position in positions.tolist()]
+        return np.array(shows, bool)
+
     def is_filled(self, column: int) -> bool:
         """Whether a column holds anything under its header."""
         return any(tidy(cells[column]) for cells in self.rows)
@@ -117,11 +134,14 @@ def check_length(source: str, row_count: int) -> None:
 def find_sheet(source: str, rows: Iterable[NumberedRow], is_header: HeaderTest) -> Sheet | None:
     """The table under the header, or None if no row is one."""
     filled = _filled_rows(rows)
-    top = list(itertools.islice(filled, HEADER_SEARCH_ROWS))
+    top = _top_rows(filled, is_header)
     header_index = find_header(top, is_header)
     if header_index is None:
         return None
     header_number, header = top[header_index]
+    for cell in header:
+        if isinstance(cell, Uncalculated):
+            raise InputError(f"{source}, row {header_number}: {_UNCALCULATED.format(repr(cell))}")
     for number, cells in top[:header_index]:
         if _holds_data(cells):
             raise InputError(
@@ -146,12 +166,39 @@ def find_sheet(source: str, rows: Iterable[NumberedRow], is_header: HeaderTest) 
 
 def header_width(rows: Iterable[NumberedRow], is_header: HeaderTest) -> int:
     """How many cells the header has, or zero if no row is one."""
-    top = list(itertools.islice(_filled_rows(rows), HEADER_SEARCH_ROWS))
+    top = _top_rows(_filled_rows(rows), is_header)
     header_index = find_header(top, is_header)
     if header_index is None:
         return 0
     _, header = top[header_index]
     return len(header)
+
+
+def _top_rows(filled: Iterator[NumberedRow], is_header: HeaderTest) -> list[NumberedRow]:
+    """The rows that are searched for the header, with one that pandas has split made whole.
+
+    Under columns of several levels, pandas gives the names of the index a row of their own:
+
+        arm         Placebo
+        marker      CTX     BMD
+        time
+    """
+    top = list(itertools.islice(filled, HEADER_SEARCH_ROWS))
+    for index, ((_, upper), (number, lower)) in enumerate(itertools.pairwise(top)):
+        if _count_numbers(lower):
+            break
+        labels = list(map(tidy, upper))
+        names = list(itertools.takewhile(bool, map(tidy, lower)))
+        width = len(names)
+        if not names or any(labels[: width - 1]) or any(map(tidy, lower[width:])):
+            continue
+        if is_header(labels) or (is_header(names) and labels[width - 1]):
+            continue
+        joined = names + labels[width:]
+        is_over_data = any(_count_numbers(cells[width:]) for _, cells in top[index + 2 : index + 3])
+        if is_over_data and any(labels[width:]) and is_header(joined):
+            return [*top[:index], (number, joined), *top[index + 2 :]]
+    return top
 
 
 class _HeaderRank(NamedTuple):

@@ -1,4 +1,4 @@
-"""Cells of a workbook that show more than they hold: percentages, and the rest of a merged cell.
+"""Cells of a workbook that show other than they hold: percentages, formulas and merged cells.
 
 Each is an ordinary number or string to code that does not ask. What it means depends on its
 column's role, which is not known when the workbook is read, so the cell carries the fact.
@@ -7,6 +7,12 @@ column's role, which is not known when the workbook is read, so the cell carries
 
 class Percentage(float):
     """A number that its sheet shows as a percentage. It is 0.05 where the sheet shows 5%."""
+
+    __slots__ = ()
+
+
+class Uncalculated(str):
+    """The text of a formula whose value was never stored."""
 
     __slots__ = ()
 

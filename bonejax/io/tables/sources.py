@@ -104,7 +104,13 @@ def _check_row_widths(sheet: Sheet) -> None:
 def _read_frame(source: str, frame: pd.DataFrame, is_header: HeaderTest) -> Sheet | None:
     if len(frame) > MAX_ROWS:
         check_length(source, int(frame.notna().any(axis="columns").sum()))
-    return find_sheet(source, _frame_rows(frame, is_header), is_header)
+    sheet = find_sheet(source, _frame_rows(frame, is_header), is_header)
+    if sheet is None and frame.index.dtype.kind == "O" and not any(frame.index.names):
+        # Under a title that is narrower than the table, `pd.read_csv` makes the first columns an
+        # index, and leaves the header among the rows.
+        rows = frame.reset_index(allow_duplicates=True).itertuples(index=False, name=None)
+        return find_sheet(source, enumerate([list(frame.columns), *rows], start=-1), is_header)
+    return sheet
 
 
 def _frame_rows(frame: pd.DataFrame, is_header: HeaderTest) -> Iterator[NumberedRow]:
@@ -167,9 +173,31 @@ def _read_text(
         widths[delimiter] = header_width(sample, is_header)
     delimiter = max(widths, key=lambda delimiter: widths[delimiter])
     if widths[delimiter] == 0:
-        return None
+        return _read_spaced(source, text, is_header)
     sheet = find_sheet(source, _text_rows(source, text, delimiter, strict=True), is_header)
     return None if sheet is None else sheet._replace(delimiter=delimiter)
+
+
+def _read_spaced(source: str, text: str, is_header: HeaderTest) -> Sheet | None:
+    """The table in text with spaces between its cells, as NONMEM reads and writes it.
+
+    Such text cannot show an empty cell or one of two words, so every row must fill the header.
+    """
+    rows = enumerate(map(str.split, io.StringIO(text)), start=1)
+    sheet = find_sheet(source, rows, is_header)
+    if sheet is None or not sheet.rows:
+        return None
+    for position, cells in enumerate(sheet.rows):
+        count = sum(map(bool, cells))
+        if count == len(sheet.header):
+            continue
+        if position == 0:  # the header was a title with one of its words
+            return None
+        raise InputError(
+            f"{source}, row {sheet.row_numbers[position]}: spaces part it into {count} cells, but "
+            f"the header into {len(sheet.header)}. Write . for a missing value, or save it as CSV."
+        )
+    return sheet._replace(delimiter=" ")
 
 
 def _without_blank_end(text: str) -> str:

@@ -22,7 +22,7 @@ from openpyxl.utils.datetime import from_excel, from_ISO8601
 
 from bonejax.errors import InputError
 from bonejax.io.tables.sheets import NumberedRow
-from bonejax.io.tables.shown import Percentage, merged_copy
+from bonejax.io.tables.shown import Percentage, Uncalculated, merged_copy
 
 # A longer run of empty columns is cut to this, so that one far cell does not widen every row.
 _WIDEST_GAP = 10
@@ -212,7 +212,7 @@ class _RowReader:
         return self._value(kind, text, int(cell.get("s") or 0)) if text else ""
 
     def _uncalculated(self, formula: ElementTree.Element) -> str:
-        text = f"={formula.text or ''}"
+        text = Uncalculated(f"={formula.text or ''}")
         # An array formula stands only in the first of the cells that it fills.
         if formula.get("t") == "array":
             first_column, _, last_column, last_row = range_boundaries(formula.attrib["ref"])

@@ -10,7 +10,8 @@ each of those comes either from the headers above it or from another column of i
    go with them.
 3. `quantities` and `values`: each column of values, to names, numbers and sigmas. They lean on
    `readings` for `0.9 ± 0.1` and `<0.05`, `censoring` for limits, and `changes` for percentages.
-4. `collected`: all the values together, as one table. `timing` gives their days.
+4. `collected`: all the values together, as one table. `timing` gives their days, and `pooling`
+   checks that no column which was left out tells them apart.
 
 `report` tells what was left out or assumed. `nonmem` and `petab` hold what is peculiar to those
 formats.

@@ -17,7 +17,7 @@ from bonejax.io.tables.cells import NumberReader, is_missing
 from bonejax.io.tables.measured.headers import Role
 from bonejax.io.tables.measured.layouts import Layout
 from bonejax.io.tables.measured.nonmem import as_code
-from bonejax.io.tables.measured.readings import ABOVE, BELOW, Readings
+from bonejax.io.tables.measured.readings import ABOVE, BELOW, Readings, as_shown
 from bonejax.io.tables.sheets import Sheet, key
 
 _LIMIT_ROLES: dict[int, Role] = {BELOW: "lloq", ABOVE: "uloq"}
@@ -35,18 +35,27 @@ def read_censoring(
     column: int,
     positions: np.ndarray,
     readings: Readings,
+    is_in_percent: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, list[int | None]]:
     """Some values with their limits in place, their censoring, and the columns that were read.
 
     A limit that its row does not give is NaN.
     """
-    values = readings.values.copy()
+
+    def read_limits(limit_column: int, is_needed: np.ndarray) -> np.ndarray:
+        limits = reader.column(limit_column, positions[is_needed])
+        return as_shown(sheet, limit_column, positions[is_needed], limits, is_in_percent[is_needed])
+
+    values = as_shown(sheet, column, positions, readings.values, is_in_percent)
     censored = readings.censored.copy()
     stand_ins = np.full(len(positions), np.nan)  # a flagged row's value, if that is its limit
     flag_column = layout.companion(column, "censored")
     columns_read = [flag_column]
     if flag_column is not None:
         flags = _read_flags(sheet, flag_column, positions)
+        is_shared = len(layout.observables) > 1 and len(layout.having("censored")) == 1
+        if flags.any() and is_shared and not layout.columns[flag_column].observable:
+            raise layout.whose("censored", flag_column)
         problem = "{} says the opposite of the value beside it. Correct one of them."
         sheet.refuse(flag_column, positions, flags * censored < 0, problem)
         is_flagged = (flags != 0) & (censored == 0)
@@ -62,13 +71,13 @@ def read_censoring(
         needs_limit = (censored == side) & np.isnan(values)
         limit_column = layout.companion(column, role) if needs_limit.any() else None
         if limit_column is not None:
-            values[needs_limit] = reader.column(limit_column, positions[needs_limit])
+            values[needs_limit] = read_limits(limit_column, needs_limit)
             columns_read.append(limit_column)
 
     limit_column = layout.companion(column, "limit") if censored.any() else None
     if limit_column is not None:
         limits = np.full(len(positions), np.nan)
-        limits[censored != 0] = reader.column(limit_column, positions[censored != 0])
+        limits[censored != 0] = read_limits(limit_column, censored != 0)
         limits[(limits == 0) | np.isinf(limits)] = np.nan  # an open end, for what is positive
         # Monolix's LIMIT lies beyond the limit, and closes the interval. Others' is the limit.
         is_far_end = (np.where(np.isnan(values), stand_ins, values) - limits) * censored > 0

@@ -11,7 +11,12 @@ import pandas as pd
 
 from bonejax.errors import InputError
 from bonejax.io import files
-from bonejax.io.tables.measured.changes import RATIO_AT_ZERO, is_own_change, split_percentage
+from bonejax.io.tables.measured.changes import (
+    RATIO_AT_ZERO,
+    is_own_change,
+    is_percent,
+    split_percentage,
+)
 from bonejax.io.tables.measured.headers import split_unit
 from bonejax.io.tables.measured.petab import ASSUMED, ObservablesTable
 from bonejax.io.tables.measured.quantities import Quantity, Table
@@ -62,6 +67,11 @@ class Collected:
     def columns(self) -> np.ndarray:
         """The column of each row's value."""
         return self._by_row([each.column for each in self.quantities], int)
+
+    @property
+    def observables(self) -> np.ndarray:
+        """Each row's observable."""
+        return self._by_row([each.observable for each in self.quantities], object)
 
     def fill_limits(self, lloq: Limits) -> None:
         """Give each censored row that lacks a limit the user's, or the only one of its kind."""
@@ -149,22 +159,23 @@ class Collected:
         self.rows["sigma"] = np.where(is_percentage, sigmas / 100, sigmas)
         for title in self._table.titles:
             if is_percentage.any() and split_percentage(title)[1]:
-                self._report.note(f"converted percentages to ratios, as the title says {title!r}")
+                self._report.note(f"converted percentages to ratios, as the table says {title!r}")
 
-    def refuse_pooled_doses(self) -> None:
-        """Refuse a wide table whose only sign of its arms is a column of doses."""
-        layout = self._table.layout
-        if layout.is_long or self.rows["condition"].iloc[0]:
-            return
-        for column in layout.having("dose"):
-            rows = self.rows[["time"]].assign(dose=self._sheet.texts(column, self.positions))
-            rows = rows[rows["dose"] != ""]
-            is_second_dose = rows.duplicated("time") & ~rows.duplicated()
-            problem = (
-                "{} is not the only dose at its time. If the doses are arms, map this column to "
-                "condition with the columns option; if not, ignore it."
-            )
-            self._sheet.refuse(column, rows.index.to_numpy(), is_second_dose.to_numpy(), problem)
+    def note_unconverted_percentages(self) -> None:
+        """Say so where a cell's format or a renamed header has the only percent sign."""
+        positions = self.positions
+        for index, rows in self.rows.groupby("quantity").indices.items():
+            quantity = self.quantities[index]
+            if quantity.is_in_percent:
+                continue
+            if is_percent(split_unit(self._sheet.header[quantity.column])[1]):
+                how = "as it stands, though its header has %"
+            elif self._sheet.shows_percent(quantity.column, positions[rows]).any():
+                how = "as it is stored, with 5% as 0.05"
+            else:
+                continue
+            remedy = "if it holds percent changes, set the percent change option"
+            self._report.note(f"read {quantity.observable} {how}; {remedy}")
 
     def drop_early(self) -> None:
         """Leave out the rows before the origin."""
@@ -204,9 +215,8 @@ class Collected:
     def to_frame(self) -> pd.DataFrame:
         """The table that `read_measurements` returns."""
         rows = self.rows
-        observables = self._by_row([each.observable for each in self.quantities], object)
         frame = rows[["time", "value", "sigma", "condition"]].copy()
-        frame.insert(1, "observable", observables)
+        frame.insert(1, "observable", self.observables)
         if rows["censored"].any():
             frame["censored"] = rows["censored"].to_numpy(int)
         units = {self.quantities[index].unit for index in rows["quantity"].unique()}

@@ -94,17 +94,21 @@ _PROPER_NAMES: dict[Role, str] = {
 }
 _SYNONYMS: dict[Role, str] = {
     "time": "visit avisit date timepoint timepoints studyday studyweek studymonth ady",
-    "observable": "marker biomarker analyte parameter variable celltype paramcd dvid ytype",
+    "observable": "marker biomarker analyte parameter variable celltype paramcd dvid ytype obsid",
     "value": "result concentration conc dv aval observation",
     "condition": "group arm treatment cohort trt treatmentgroup treatmentarm dosegroup studyarm "
-    "trta trtp experimentid exptid",
+    "trta trtp trt01a trt01p experimentid exptid",
     "event": "evid mdv",
     "amount": "amt",
     "unit": "amountunit amountunits valueunit valueunits avalu",
     "count": "samplesize",
     "limit": "limit",
 }
-_FALLBACKS: dict[Role, str] = {"observable": "cmt param", "value": "y"}
+_FALLBACKS: dict[Role, str] = {
+    "observable": "cmt param",
+    "value": "y",
+    "condition": "armcd actarm",
+}
 _WHOLE_HEADERS = {
     spelling: Column(role, rank)
     for rank, table in zip(Rank, (_FALLBACKS, _SYNONYMS, _PROPER_NAMES), strict=True)
@@ -114,13 +118,14 @@ _WHOLE_HEADERS = {
 
 # Words for a statistic, which stand alone, or before or after an observable's name.
 _SD = r"sd|s\.d\.?|std|std?\.?[ _]?dev\.?|standard[ _]deviation"
-_SE = r"sem?|s\.e\.(?:m\.?)?|std\.?[ _]?err(?:or)?|standard[ _]error(?: of the mean)?"
+_SE = r"sem?|s\.e\.(?:m\.?)?|std\.?[ _]?err(?:or)?|standard[ _]error(?: of (?:the )?mean)?"
 _SIDE = r"(?:low(?:er)?|high(?:er)?|upper|lo|hi)"
-_INTERVAL = r"(?:(?:\d\d ?% ?)?ci(?:[ _]?\d\d%?)?|err(?:or)?(?:[ _]bars?)?|iqr|range)"
+_INTERVAL = r"(?:(?:\d\d ?% ?)?ci(?:[ _]?\d\d%?)?|[+-]?err(?:or)?(?:[ _]bars?)?|iqr|range)"
 _STATISTICS = {
     _SD: Column("sigma", spread="sd"),
     _SE: Column("sigma", spread="se"),
     r"sigma": Column("sigma", spread="sigma"),
+    rf"{PLUS_MINUS}$": Column("sigma", spread="sigma"),
     rf"{_INTERVAL}(?:[ _]?{_SIDE})?|{_SIDE}(?:[ _]?(?:{_INTERVAL}|limit|bound))?|[lu]cl|q[13]"
     r"|%? ?cv ?%?": Column("error_bar"),
     r"mean|average|avg": Column("value", is_mean=True),
@@ -142,7 +147,8 @@ _NAMED_STATISTICS = {
 # "CTX ± SD", "Mean ± SEM" or "Mean (SD)": each cell holds a value and its spread.
 _SPREAD_IN_CELLS = re.compile(
     rf"(?:(?<=.){PLUS_MINUS} ?|(?:(?<=mean)|(?<=median)) ?(?P<bracket>\())"
-    rf"(?:(?P<sd>{_SD})|(?P<se>{_SE})|{_INTERVAL})(?![a-z])(?(bracket)\))",
+    rf"(?:(?P<sd>{_SD})|(?P<se>{_SE})|{_INTERVAL}|[\d.]+[ x×*]*(?:{_SD}|{_SE}))"
+    r"(?![a-z])(?(bracket)\))",
     re.IGNORECASE,
 )
 
@@ -153,6 +159,19 @@ _TIME_WITH_UNIT = re.compile(
     r"(?:time|t)(?: ?[(\[](?P<bracketed>.+)[)\]]|[ _/,]+(?:in[ _])?(?P<word>\w+))"
 )
 _WITH_UNIT = re.compile(r"(?P<name>.+?) ?[(\[](?P<unit>.*)[)\]]")
+# The concentrations that would be off by powers of ten if they were taken for the models' pM.
+MOLAR_UNIT = re.compile(r"[fnuµμm](?:M|mol/[lL])")
+# Units of time in German, French and Spanish, for a header that the user maps to the time.
+_TRANSLATED_UNITS = {
+    word: unit
+    for unit, words in {
+        "hours": "stunde stunden heure heures hora horas",
+        "weeks": "woche wochen semaine semaines semana semanas",
+        "months": "monat monate mois mes meses",
+        "years": "jahr jahre",
+    }.items()
+    for word in words.split()
+}
 SUBJECT = r"(?:subject|subj|patient|participant|mouse|rat|animal|donor|sample)"
 _SUBJECT_COLUMN = re.compile(rf"[#@]?id|usubjid|{SUBJECT}(?:id|no\.?|number|#)?")
 _DOSE = re.compile(
@@ -170,6 +189,15 @@ def split_unit(name: str) -> tuple[str, str]:
     """A name such as `OCa (pM)`, as the name and the unit. The unit is empty if there is none."""
     with_unit = _WITH_UNIT.fullmatch(name)
     return (with_unit["name"], with_unit["unit"].strip()) if with_unit else (name, "")
+
+
+def molar_unit(name: str) -> str:
+    """The unit in a name such as `Cells (nM)`, which must outlast a renaming.
+
+    Other brackets go with the old name, since they may hold anything, as in `BMD (total hip)`.
+    """
+    _, unit = split_unit(name)
+    return unit if MOLAR_UNIT.fullmatch(unit) else ""
 
 
 def as_name(column: Column) -> Column:
@@ -260,9 +288,11 @@ def unit_in(text: str) -> str:
     An unknown unit, or several, are returned too, so that they are refused and not taken for days.
     """
     if bracketed := re.search(r"[(\[](.+)[)\]]", text):
-        return bare_unit(bracketed[1])
+        unit = bare_unit(bracketed[1])
+        return _TRANSLATED_UNITS.get(unit, unit)
     # Words end at anything but a letter, and at a change of case, as in `StudyWeek`.
     words = [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", text)]
+    words = [_TRANSLATED_UNITS.get(word, word) for word in words]
     units = [word for word in words if word in DAYS_PER_UNIT]
     # A lone letter is a unit at the end of `age_d`, but not as the whole header `y`.
     ends_with_unit = len(words) > 1 and words[-1] in DAYS_PER_UNIT

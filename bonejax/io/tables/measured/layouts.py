@@ -12,6 +12,7 @@ import numpy as np
 from bonejax.errors import InputError
 from bonejax.io.tables.measured.changes import is_percent
 from bonejax.io.tables.measured.headers import Column, Rank, Role, Spread, classify, split_unit
+from bonejax.io.tables.measured.naming import original_header
 from bonejax.io.tables.sheets import Sheet, key
 
 
@@ -84,10 +85,13 @@ class Layout:
         most_specific = max(map(self._specificity, found))
         found = [index for index in found if self._specificity(index) == most_specific]
         owners = [index for index in self.values if self._belongs(found[0], index)]
+        if len(owners) == 1 and self.columns[value].is_mean:
+            # A summary may give an SD and a standard error. The second is the noise of its mean.
+            found = [index for index in found if self.columns[index].spread == "se"] or found
 
         if len(found) == 1:
             if not self.columns[found[0]].observable and owners[0] < found[0] < owners[-1]:
-                raise self._whose(role, found[0])
+                raise self.whose(role, found[0])
             return found[0]
         is_owner = [index in owners for index in sorted(found + owners)]
         if len(found) != len(owners) or not all(np.diff(is_owner)):
@@ -113,12 +117,15 @@ class Layout:
             return True
         if self.is_long:
             return not self.is_plain
-        if classify(self.columns[sigma].title).observable:
+        bare = [
+            index
+            for index in self.having("sigma")
+            if not classify(original_header(self.columns[index].title)).observable
+        ]
+        if sigma not in bare:
             return False
-        titles = [self.columns[index].title for index in self.having("sigma")]
-        is_one_of_several = sum(not classify(title).observable for title in titles) > 1
         others = self.having("value", "count")
-        return is_one_of_several or others[0] < sigma < others[-1]
+        return len(bare) > 1 or others[0] < sigma < others[-1]
 
     def _spread_of(self, value: int) -> Spread:
         sigma = self.companion(value, "sigma")
@@ -138,6 +145,10 @@ class Layout:
             # "SD (%)" beside anything but a percentage may be relative.
             if not (is_alike or (owner.percentage and is_percent(own.unit))):
                 return False
+        if own.role in ("lloq", "uloq") and own.unit:
+            values_unit = "%" if owner.percentage else unit
+            if values_unit and key(own.unit) != key(values_unit):
+                return False
         names = {"", key(owner.observable), key(owner.title)}
         if own.unit or own.role != "sigma":
             names.add(key(name))
@@ -155,11 +166,13 @@ class Layout:
             "the ignore option, or map the right one with the columns option."
         )
 
-    def _whose(self, role: Role, index: int) -> InputError:
-        neighbour = self.sheet.header[max(value for value in self.values if value < index)]
+    def whose(self, role: Role, index: int) -> InputError:
+        """The error for a column that could go with any of several observables."""
+        before = [value for value in self.values if value < index] or self.values[:1]
+        neighbour = self.sheet.header[before[-1]]
         word = "N" if role == "count" else role
+        remedy = "" if role == "censored" else ", or put it last if it holds for every observable"
         return InputError(
             f"{self.sheet.source}, column {self.sheet.label(index)}: it is not clear whose "
-            f"{word} this is. Name it '{neighbour} {word}', or put it last if it holds for every "
-            "observable."
+            f"{word} this is. Name it '{neighbour} {word}'{remedy}."
         )

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 from bonejax.errors import InputError
 from bonejax.io.tables.cells import is_missing, is_number, is_text
+from bonejax.io.tables.dates import is_date
 from bonejax.io.tables.measured.changes import split_percentage
 from bonejax.io.tables.measured.headers import (
     CONTROL_ARM,
@@ -26,7 +27,7 @@ from bonejax.io.tables.measured.headers import (
 from bonejax.io.tables.measured.naming import Naming, classify_row
 from bonejax.io.tables.measured.readings import is_annotated
 from bonejax.io.tables.sheets import Sheet, key, tidy
-from bonejax.io.tables.times import DAYS_PER_UNIT, bare_unit
+from bonejax.io.tables.times import DAYS_PER_UNIT, bare_unit, is_time
 
 # The roles of the columns that a title can span. The others say what a row is, and end a span.
 _SPANNED: tuple[Role, ...] = (
@@ -37,9 +38,13 @@ _SPANNED: tuple[Role, ...] = (
 _MAX_LEVELS_BELOW = 3
 
 _UNIT = re.compile(
-    r"[(\[].*[)\]]|%.*|(?i:percent|ratio|fold(?:[ -]change)?|a\.?u\.?)|[fpnuµμm](?:M|mol|g)"
-    r"|[^\d/][^/]*/ ?(?i:[uµμmdk]?[lg]|[cm]m\S*|mmol.*|day|d|h)"
+    r"\([^)]*\)|\[[^\]]*\]|%(?! ?CV).*|(?i:percent|ratio|fold(?:[ -]change)?|a\.?u\.?)"
+    r"|[fpnuµμm](?:M|mol|g)"
+    # Not "PTH 80 µg/kg", which is an arm.
+    r"|(?!.*\d ?(?i:[nuµμm]?g|mcg|i?u|[pnuµμm]mol) ?/)"
+    r"[^\d/][^/]*/ ?(?i:[uµμmdk]?[lg]|[cm]m\S*|mmol.*|day|d|h)"
 )
+SAMPLE_SIZE = re.compile(r"[ ,;]*[(\[]?\bn ?= ?(?P<count>\d+)[)\]]?$", re.IGNORECASE)
 # "Rep 2", "Mouse 7", or Prism's "A:Y1": it tells columns apart that are to be pooled.
 _REPLICATE = re.compile(
     rf"(?:rep(?:licate)?\.?|{SUBJECT}|well|(?:\w:)?y|#)[ _#]*\d+", re.IGNORECASE
@@ -139,7 +144,7 @@ class LevelFinder:
                 # Beside a unit of time, any unknown word is a unit too.
                 level = level._replace(cells=list(map(_as_unit, texts)))
             cells = [level.cells[index] for index in self.spanned]
-            if not any(cell.observable or cell.role in ("value", "sigma") for cell in cells):
+            if all(cell.role in ("name", "blank") and not _names_or_counts(cell) for cell in cells):
                 self.left_out.append(f"left out the row of units (1): {number}")
             self._add(level, texts, at=len(self.levels))
         return min(len(self._sheet.rows), _MAX_LEVELS_BELOW)
@@ -149,6 +154,7 @@ class LevelFinder:
         titles = []
         for number, row in reversed(self._sheet.above):
             texts = self._texts(row)
+            self._refuse_measurement(number, texts)
             level = self._level_above(number, texts)
             if level is None:
                 titles.append(" ".join(filter(None, row)))
@@ -156,9 +162,21 @@ class LevelFinder:
                 self._add(level, texts, at=0)
         return titles
 
+    def _refuse_measurement(self, number: int, texts: list[str]) -> None:
+        """Refuse a row such as `Baseline, 1`, which has too few numbers for `sheets` to notice."""
+        time = texts[self._time]
+        others = [texts[index] for index in self.spanned if texts[index]]
+        if is_time(time) and not is_date(time) and others and all(map(is_annotated, others)):
+            raise InputError(
+                f"{self._sheet.source}, row {number}: there are data above the header. Move them "
+                "under it, or delete them."
+            )
+
     def _level_above(self, number: int, texts: list[str]) -> Level | None:
         """The level that a row above the header is, or None if it is a title."""
         over_data = [index for index in self.spanned if texts[index]]
+        if len(over_data) > 1 and all(texts[index].endswith(":") for index in over_data):
+            texts = [text.removesuffix(":") for text in texts]  # no key has a value, so these head
         if not over_data or any(texts[index].endswith(":") for index in over_data):
             return None
         # A word at the left may say what the row holds, unless it heads a column of its own.
@@ -186,7 +204,8 @@ class LevelFinder:
             )
         if not could_be_level:
             return None
-        is_units = not names and any(level.cells[index].unit for index in over_data)
+        cells = [level.cells[index] for index in over_data]
+        is_units = not names and any(cell.unit or cell.sample_size for cell in cells)
         if has_control_arm or is_units or self._supplies_observables(names):
             return level
         if label.role == "blank" and over_data[0] > 0:
@@ -221,6 +240,8 @@ class LevelFinder:
                 continue
             if is_missing(text):
                 cells[index] = Column("blank")
+            elif size := SAMPLE_SIZE.fullmatch(text):
+                cells[index] = Column("name", sample_size=int(size["count"]))
             elif _UNIT.fullmatch(text):
                 cells[index] = _as_unit(text)
             elif _REPLICATE.fullmatch(text):
@@ -278,6 +299,10 @@ class LevelFinder:
         if below and not any(map(CONTROL_ARM.search, below)):
             return False
         return any(LIKE_AN_OBSERVABLE.match(name) or key(name) in renames for name in names)
+
+
+def _names_or_counts(cell: Column) -> bool:
+    return bool(cell.observable or cell.sample_size)
 
 
 def _is_word(text: str) -> bool:

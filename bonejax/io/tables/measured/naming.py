@@ -9,8 +9,10 @@ from bonejax.io.tables.measured.headers import (
     CONTROL_ARM,
     Column,
     Rank,
+    Role,
     as_name,
     classify,
+    molar_unit,
     split_unit,
     unit_in,
 )
@@ -23,6 +25,15 @@ _SIGMA_OF_HEADER = re.compile(
 )
 # pandas calls the second "CTX" of a file "CTX.1".
 _NUMBERED_COPY = re.compile(r"(?P<original>.+)\.\d+")
+
+# Beside a column of means, these are more statistics of the same sample. Elsewhere a model may
+# well have a state of such a name.
+_BESIDE_MEANS: dict[str, Role] = {
+    "count": "count",
+    "min": "error_bar",
+    "max": "error_bar",
+    "median": "error_bar",
+}
 
 
 class Naming(NamedTuple):
@@ -68,12 +79,25 @@ def classify_row(texts: Sequence[str], naming: Naming) -> list[Column]:
         else:
             columns.append(_classify_unmapped(text, present, claimed))
 
+    if any(column.is_mean and not column.observable for column in columns):
+        for index, column in enumerate(columns):
+            word = key(original_header(column.title))
+            is_own = column.role in ("name", "value") and key(column.title) not in naming.renames
+            if word in _BESIDE_MEANS and is_own and key(texts[index]) not in targets:
+                columns[index] = Column(_BESIDE_MEANS[word], title=column.title)
+
     if any(column.role == "name" and CONTROL_ARM.search(column.title) for column in columns):
         # Beside "Placebo", the headers "Treatment", "Low" and "High dose" are names of arms too.
         for index, column in enumerate(columns):
             if column.role in ("condition", "error_bar", "dose") and column.rank < Rank.PROPER:
                 columns[index] = as_name(column)
     return _with_repeated_headers(columns)
+
+
+def original_header(title: str) -> str:
+    """A header without the number that pandas may have added to it."""
+    copy = _NUMBERED_COPY.fullmatch(title)
+    return copy["original"] if copy else title
 
 
 def _classify_mapped(text: str, target: str | None) -> Column:
@@ -91,14 +115,17 @@ def _classify_mapped(text: str, target: str | None) -> Column:
     if split_unit(column.title)[1]:
         return column
     own = classify(text)
-    return column._replace(percentage=column.percentage or own.percentage, spread=own.spread)
+    return column._replace(
+        unit=molar_unit(text),
+        percentage=column.percentage or own.percentage,
+        spread=own.spread,
+    )
 
 
 def _classify_unmapped(text: str, present: set[str], claimed: list[Column]) -> Column:
     """A column's own role, unless the user gave that to another column."""
-    copy = _NUMBERED_COPY.fullmatch(text)
-    is_copy = copy is not None and copy["original"] in present
-    own = classify(copy["original"] if copy and is_copy else text)._replace(title=text)
+    original = original_header(text)
+    own = classify(original if original in present else text)._replace(title=text)
     # Two columns for one observable are replicates, so neither displaces the other.
     is_taken = own.role not in ("name", "blank") and any(
         (other.role, other.observable) == (own.role, own.observable) for other in claimed

@@ -11,6 +11,8 @@ from bonejax.io.tables.sheets import Sheet
 # What NONMEM's usual IGNORE=C, IGNORE=# and IGNORE=@ pass over.
 _COMMENT = re.compile(r"[Cc#@].*")
 _WHOLE_NUMBER = re.compile(r"(?P<digits>-?\d+)[.,]0*")
+# As NONMEM's own output tables print every number.
+_WITH_EXPONENT = re.compile(r"-?\d\.\d{4,}E\+\d{2,3}")
 
 
 def other_rows(sheet: Sheet, layout: Layout, reader: NumberReader) -> dict[str, np.ndarray]:
@@ -46,5 +48,7 @@ def _is_comment(sheet: Sheet, positions: np.ndarray) -> np.ndarray:
 
 def as_code(text: str) -> str:
     """An ID or a DVID without the `.0` that it gains in a table of floats."""
+    if _WITH_EXPONENT.fullmatch(text):
+        text = str(float(text))
     whole = _WHOLE_NUMBER.fullmatch(text)
     return whole["digits"] if whole else text

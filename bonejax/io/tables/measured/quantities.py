@@ -19,10 +19,10 @@ from bonejax.io.tables.measured.changes import (
     is_percent,
     split_percentage,
 )
-from bonejax.io.tables.measured.headers import split_unit
+from bonejax.io.tables.measured.headers import molar_unit, split_unit
 from bonejax.io.tables.measured.layouts import Layout
 from bonejax.io.tables.measured.nonmem import as_code
-from bonejax.io.tables.measured.titles import percentage_in
+from bonejax.io.tables.measured.titles import is_of_two_scales, percentage_in, values_unit_in
 from bonejax.io.tables.sheets import Sheet, key
 
 
@@ -33,7 +33,7 @@ class Table(NamedTuple):
         sheet: The cells.
         layout: The columns' roles.
         numbers: The reader of its numbers, which knows the decimal mark.
-        titles: The text above its header.
+        titles: The text above its header, and its footnotes.
         positions: The rows that may hold measurements.
         renames: From an observable's `key` to its new name, or None to leave it out.
         percent_changes: True if all values are percent changes, or the keys of those that are.
@@ -117,7 +117,7 @@ def _distinct_texts(table: Table, column: int | None, default: str) -> tuple[np.
     """Each row's index among a column's distinct texts, and those texts."""
     if column is None or not len(table.positions):
         return np.zeros(len(table.positions), int), [default]
-    indices, texts = pd.factorize(table.sheet.texts(column, table.positions))
+    indices, texts = pd.factorize(table.sheet.names(column, table.positions))
     return indices, list(texts)
 
 
@@ -145,12 +145,20 @@ def _name_quantity(
 def _with_unit(table: Table, quantity: Quantity, unit: str, in_titles: PercentKind) -> Quantity:
     """A quantity with its unit, which is that of a ratio if it is in percent of baseline."""
     name, unit_in_name = split_unit(quantity.observable or "")
+    if not (unit or unit_in_name):
+        unit = molar_unit(quantity.name_in_file) or values_unit_in(table.titles)
     in_unit = split_percentage(unit)[1]
     percentage = quantity.percentage or in_unit
     stated_unit = unit or unit_in_name
     asked = table.percent_changes
     is_named = not isinstance(asked, bool) and not quantity.spellings.isdisjoint(asked)
     if not percentage and (not stated_unit or is_percent(stated_unit)):
+        unclear = next(filter(is_of_two_scales, table.titles), "")
+        if unclear and not asked:
+            raise InputError(
+                f"{table.sheet.source}: {unclear!r} does not show whether {name} is in percent. "
+                "Name the percent changes in the percent change option, or delete that line."
+            )
         percentage = in_titles or ("change" if is_named or asked is True else "")
     elif not percentage and is_named and stated_unit != RATIO:
         raise InputError(

@@ -85,6 +85,16 @@ def read_values(
     return Readings(np.array(values, float), spreads, censored, has_percent_sign)
 
 
+def as_shown(
+    sheet: Sheet, column: int, positions: np.ndarray, numbers: np.ndarray, is_in_percent: np.ndarray
+) -> np.ndarray:
+    """A column's numbers, with those that are in percent as a workbook shows them."""
+    shown = numbers.copy()
+    indices = np.flatnonzero(is_in_percent)
+    shown[indices[sheet.shows_percent(column, positions[indices])]] *= 100
+    return shown
+
+
 def _read_annotated(text: str, reader: NumberReader, has_spreads: bool) -> tuple[float, float, int]:
     """A cell's value, spread and censoring."""
     if word := _WITHOUT_NUMBER.fullmatch(text):

@@ -37,8 +37,9 @@ _COMPANIONS: tuple[Role, ...] = (
 )
 _NONMEM_ID = re.compile(r"[#@]?id")
 _NONMEM_DV = re.compile(r"dv")
+_MONOLIX_AMOUNT = re.compile(r"amount")
 # NONMEM gives its observables numbers. Under any other header, numbers are values.
-_CODED_OBSERVABLES = ("dvid", "ytype", "cmt")
+_CODED_OBSERVABLES = ("dvid", "ytype", "obsid", "cmt")
 
 
 def settle_roles(sheet: Sheet, header: Header, naming: Naming) -> Layout:
@@ -60,6 +61,7 @@ class _DraftLayout(Layout):
             self._drop_guesses()
         else:
             self._follow_renames()
+        self._settle_monolix_amount()
         self.is_nonmem = self._looks_like_nonmem()
         self.is_long = self._settle_values()
         if self.is_nonmem and not self.is_plain:
@@ -109,6 +111,15 @@ class _DraftLayout(Layout):
                 self._set(index, role="ignored")
             elif not has_column_of_names and column.role not in ("ignored", "unread"):
                 self.columns[index] = as_name(column)
+
+    def _settle_monolix_amount(self) -> None:
+        """Beside `ID` and a column of values, `AMOUNT` holds doses, as in Monolix."""
+        amount = self._nonmem_column(_MONOLIX_AMOUNT)
+        has_id = self._nonmem_column(_NONMEM_ID) is not None
+        if amount is None or not has_id or self.is_plain or self._is_chosen(amount):
+            return
+        if self.having("value"):
+            self._set(amount, role="amount", observable="")
 
     def _looks_like_nonmem(self) -> bool:
         has_id = self._nonmem_column(_NONMEM_ID) is not None
@@ -165,10 +176,10 @@ class _DraftLayout(Layout):
         if any(self.columns[index].condition for index in bare):
             return True
         named = [self.columns[index] for index in self.having("name", "value")]
-        return not bare and any(
-            column.condition or column.role == "value" or CONTROL_ARM.search(column.observable)
-            for column in named
-        )
+        # Not for a single "Drug Mean", which has the form of "Geometric Mean".
+        has_several_means = sum(column.role == "value" for column in named) > 1
+        has_arms = any(each.condition or CONTROL_ARM.search(each.observable) for each in named)
+        return not bare and (has_several_means or has_arms)
 
     def _settle_wide(self) -> None:
         """Make a column of values of each name, and of each guess that nothing bears out."""
@@ -238,17 +249,20 @@ class _DraftLayout(Layout):
     def _unnamed_after(self, value: int, margin: int) -> list[int]:
         """The columns of numbers that follow a column, up to the next header.
 
-        From the index `margin` on, a column that is mostly empty ends them too.
+        A column of words or signs, such as `±`, ends them too. So does one that is half empty,
+        from the index `margin` on.
         """
         run: list[int] = []
         for index in range(value + 1, len(self.columns)):
             if self.columns[index].role != "blank":
                 return run
             texts = [text for text in self.sheet.texts(index, self.body) if not is_missing(text)]
-            readings = sum(map(is_annotated, texts))
-            if index >= margin and 2 * len(texts) < max(self._count_filled(value), 1):
+            # Prism stars a value that is excluded. That is refused later, and not passed over here.
+            readings = sum(is_annotated(text.removesuffix("*")) for text in texts)
+            is_sparse = index >= margin and 2 * len(texts) <= self._count_filled(value)
+            if is_sparse or (texts and 2 * readings <= len(texts)):
                 return run
-            if 2 * readings > len(texts) and not _are_row_numbers(texts):
+            if texts and not _are_row_numbers(texts):
                 run.append(index)
         return run
 

@@ -21,11 +21,17 @@ import numpy as np
 from bonejax.errors import InputError, unknown
 from bonejax.io.tables.cells import is_number
 from bonejax.io.tables.measured.headers import CONTROL_ARM, Column, Rank, as_name, spread_in_cells
-from bonejax.io.tables.measured.levels import LIKE_AN_OBSERVABLE, Level, LevelFinder, stacks_of
+from bonejax.io.tables.measured.levels import (
+    LIKE_AN_OBSERVABLE,
+    SAMPLE_SIZE,
+    Level,
+    LevelFinder,
+    stacks_of,
+)
 from bonejax.io.tables.measured.naming import Naming
+from bonejax.io.tables.measured.titles import footnotes
 from bonejax.io.tables.sheets import Sheet, key
 
-_SAMPLE_SIZE = re.compile(r"[ ,;]*[(\[]?\bn ?= ?(?P<count>\d+)[)\]]?$", re.IGNORECASE)
 # Evidence for which of two levels has the arms, and which the observables.
 _LIKE_AN_ARM = re.compile(
     rf"{CONTROL_ARM.pattern}|\b(?:treated|treatment|drug|active|dose|group|arm|cohort|ovx|wt|ko)\b"
@@ -40,7 +46,7 @@ class Header(NamedTuple):
     Attributes:
         columns: What each column holds. One with no header at all has the role `blank`.
         time_units: The units that stand above or under the header of a time.
-        titles: The text of each row above the header that is no level of it.
+        titles: The text of each row above the header that is no level of it, and the footnotes.
         depth: How many of the sheet's first rows are levels of the header.
         left_out: Lines for the report.
     """
@@ -56,7 +62,7 @@ def read_header(sheet: Sheet, naming: Naming) -> Header:
     """Find the levels of a sheet's header, and describe each column by its stack."""
     finder = LevelFinder(sheet, naming)
     depth = finder.add_levels_below()
-    titles = finder.add_levels_above()
+    titles = finder.add_levels_above() + footnotes(sheet)
     levels = finder.levels
 
     texts = [*sheet.header, *finder.other_texts]
@@ -150,7 +156,7 @@ def _evidence(level: Level, cells: list[Column], naming: Naming) -> tuple[int, i
     spellings = {key(text) for cell in cells for text in (cell.title, cell.observable)}
     is_named = level.label == "observable" or not spellings.isdisjoint(naming.renames)
     look_measured = any(map(LIKE_AN_OBSERVABLE.search, names))
-    look_treated = any(map(_LIKE_AN_ARM.search, names)) or any(map(_SAMPLE_SIZE.search, names))
+    look_treated = any(map(_LIKE_AN_ARM.search, names)) or any(map(SAMPLE_SIZE.search, names))
     return is_named - (level.label == "condition"), look_measured - look_treated
 
 
@@ -174,14 +180,15 @@ def _describe(stack: list[Column], observable_level: int | None, own: Column) ->
     names = _names_in(stack)
     observable = names.pop(observable_level, None) if observable_level is not None else None
     arm = " ".join(cell.observable for cell in names.values())
-    sample_size = _SAMPLE_SIZE.search(arm)
+    in_arm = SAMPLE_SIZE.search(arm)
+    sample_size = int(in_arm["count"]) if in_arm else max(cell.sample_size for cell in stack)
     return column._replace(
         # Only the header itself can be sure of a role, or make a table long.
         rank=own.rank if own.role == column.role else Rank.SYNONYM,
         title=column.title if statistics else own.title or (observable or column).title,
         observable=observable.observable if observable else "",
-        condition=_SAMPLE_SIZE.sub("", arm),
-        sample_size=int(sample_size["count"]) if sample_size else 0,
+        condition=SAMPLE_SIZE.sub("", arm),
+        sample_size=sample_size,
         unit=next((cell.unit for cell in reversed(stack) if cell.unit), ""),
         percentage=next((cell.percentage for cell in stack if cell.percentage), ""),
         spread=column.spread or next((cell.spread for cell in stack if cell.spread), ""),

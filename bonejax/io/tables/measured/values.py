@@ -16,9 +16,9 @@ from bonejax.io.tables.cells import is_missing, is_text
 from bonejax.io.tables.measured import censoring
 from bonejax.io.tables.measured.nonmem import as_code
 from bonejax.io.tables.measured.quantities import Quantity, Table, read_quantities
-from bonejax.io.tables.measured.readings import Readings, is_annotated, read_values
-from bonejax.io.tables.sheets import Sheet, key
-from bonejax.io.tables.shown import Percentage, is_merged_copy
+from bonejax.io.tables.measured.readings import Readings, as_shown, is_annotated, read_values
+from bonejax.io.tables.sheets import key
+from bonejax.io.tables.shown import is_merged_copy
 
 BAD_SIGMA = (
     "a sigma of {} is not allowed. Give a finite one above 0, such as a typical one of this "
@@ -52,20 +52,22 @@ def read_series(table: Table, column: int) -> Series:
     is_copy = [is_merged_copy(sheet.rows[each][column]) for each in table.positions.tolist()]
     is_read = is_wanted & ~np.array(is_copy, bool)
     positions = table.positions[is_read]
+    indices = indices[is_read]
+    is_in_percent = np.array([each.is_in_percent for each in quantities], bool)[indices]
     readings = _read_values(table, column, positions)
     values, censored, limit_columns = censoring.read_censoring(
-        sheet, table.layout, table.numbers, column, positions, readings
+        sheet, table.layout, table.numbers, column, positions, readings, is_in_percent
     )
 
     has_value = ~np.isnan(values) | (censored != 0)
     positions = positions[has_value]
-    indices = indices[is_read][has_value]
+    indices = indices[has_value]
+    is_in_percent = is_in_percent[has_value]
     readings = Readings(values, readings.spreads, censored, readings.has_percent_sign)
     readings = Readings(*(each[has_value] for each in readings))
 
     problem = "{} is not finite. Give a number, or NA."
     sheet.refuse(column, positions, np.isinf(readings.values), problem)
-    is_in_percent = np.array([each.is_in_percent for each in quantities], bool)[indices]
     problem = (
         "{} could be a percent change, or a percentage of something else. Set the percent change "
         "option, or say which in the header: (% change), (% of baseline) or (%)."
@@ -75,12 +77,7 @@ def read_series(table: Table, column: int) -> Series:
     _check_rows(table, positions, is_unnamed)
 
     sigmas, sigma_columns = _read_sigmas(table, column, positions, readings, is_in_percent)
-    is_converted = np.array([bool(each.percentage) for each in quantities], bool)[indices]
-    values = _as_shown(sheet, column, positions, readings.values, is_converted)
-    sigma_column = table.layout.companion(column, "sigma")
-    if sigma_column is not None:
-        sigmas = _as_shown(sheet, sigma_column, positions, sigmas, is_converted)
-    rows = {"quantity": indices, "value": values, "sigma": sigmas}
+    rows = {"quantity": indices, "value": readings.values, "sigma": sigmas}
     return Series(
         rows=pd.DataFrame(rows | {"censored": readings.censored}, index=positions),
         quantities=quantities,
@@ -107,17 +104,6 @@ def _read_values(table: Table, column: int, positions: np.ndarray) -> Readings:
             f"{error} If the column is no observable, ignore it, or map it to condition: "
             f"columns={{{name!r}: 'condition'}}, or --column {shlex.quote(name)}=condition."
         ) from None
-
-
-def _as_shown(
-    sheet: Sheet, column: int, positions: np.ndarray, numbers: np.ndarray, is_percentage: np.ndarray
-) -> np.ndarray:
-    """Some numbers, with percentages as a workbook shows them: its -85% holds -0.85."""
-    shown = numbers.copy()
-    for index in np.flatnonzero(is_percentage).tolist():
-        if isinstance(sheet.rows[positions[index]][column], Percentage):
-            shown[index] *= 100
-    return shown
 
 
 def _check_rows(table: Table, positions: np.ndarray, is_unnamed: np.ndarray) -> None:
@@ -180,14 +166,15 @@ def _read_sigma_column(
         texts = sheet.texts(column, positions)
         is_number[:] = [not (text.isidentifier() and is_text(text)) for text in texts]
     positions = positions[is_number]
+    is_in_percent = is_in_percent[is_number]
     readings = read_values(sheet, table.numbers, column, positions, has_spreads=False)
-    is_relative = readings.has_percent_sign & ~is_in_percent[is_number]
+    is_relative = readings.has_percent_sign & ~is_in_percent
     is_annotation = is_relative | (readings.censored != 0) | ~np.isnan(readings.spreads)
     problem = "{} is not a number. Give a sigma as a plain number, in the unit of its value."
     sheet.refuse(column, positions, is_annotation, problem)
 
     sigmas = np.full(len(is_number), np.nan)
-    sigmas[is_number] = readings.values
+    sigmas[is_number] = as_shown(sheet, column, positions, readings.values, is_in_percent)
     return sigmas
 
 
@@ -213,7 +200,7 @@ def read_conditions(table: Table, positions: np.ndarray, columns: np.ndarray) ->
             f"{in_headers[arms[0]]!r}, both hold the condition. Ignore that column, or delete one."
         )
 
-    names = sheet.texts(column, positions)
+    names = sheet.names(column, positions)
     if layout.is_nonmem:
         indices, codes = pd.factorize(names)
         names = np.array(list(map(as_code, codes)), object)[indices]
