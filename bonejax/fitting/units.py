@@ -70,7 +70,9 @@ def conversion(stated: str, observable: Observable) -> Conversion | None:
     if key(stated) == key(observable.unit) or key(stated) in _NO_UNIT or not observable.unit:
         return Conversion()
     words = key(_spelling(stated))
-    if observable.unit == "1" and _RATIO.fullmatch(words):
+    own_words = key(_spelling(observable.unit))
+    is_dimensionless = own_words in _NO_UNIT or _RATIO.fullmatch(own_words)
+    if is_dimensionless and _RATIO.fullmatch(words):
         return Conversion()
     if is_ratio_to_baseline(observable):
         # A bare % is refused, since it may be of the baseline or a change from it.

@@ -111,6 +111,7 @@ def test_a_lone_scenario_takes_one_named_condition(data, conditions):
         *[(unit, "pM", 1) for unit in ("pm", "pmol/L", "pmol L-1", "pmol·L⁻¹", "pmol per litre")],
         *[(unit, "µg/mL", 1e-3) for unit in ("ng/mL", "ng / ml", "mcg/L")],
         *[(unit, "1", 1) for unit in ("ratio", "Fold change", "ratio to baseline", "-")],
+        *[("ratio", own, 1) for own in ("-", "fold", "dimensionless")],
         ("mg/dL", "µg/mL", 10),
         ("nM/h", "pM/day", 24000),
         ("percent", "%", 1),

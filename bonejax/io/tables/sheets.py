@@ -92,7 +92,8 @@ class Sheet(NamedTuple):
 
     def names(self, column: int, positions: np.ndarray) -> np.ndarray:
         """As `texts`, for a column in which any text is valid, so that a formula's would pass."""
-        is_formula = [isinstance(self.rows[each][column], Uncalculated) for each in positions]
+        rows = self.rows
+        is_formula = [isinstance(rows[each][column], Uncalculated) for each in positions.tolist()]
         self.refuse(column, positions, is_formula, _UNCALCULATED)
         return self.texts(column, positions)
 

@@ -144,7 +144,8 @@ class LevelFinder:
                 # Beside a unit of time, any unknown word is a unit too.
                 level = level._replace(cells=list(map(_as_unit, texts)))
             cells = [level.cells[index] for index in self.spanned]
-            if all(cell.role in ("name", "blank") and not _names_or_counts(cell) for cell in cells):
+            has_statistics = any(cell.role in ("value", "sigma") for cell in cells)
+            if not (has_statistics or any(cell.observable or cell.sample_size for cell in cells)):
                 self.left_out.append(f"left out the row of units (1): {number}")
             self._add(level, texts, at=len(self.levels))
         return min(len(self._sheet.rows), _MAX_LEVELS_BELOW)
@@ -175,8 +176,9 @@ class LevelFinder:
     def _level_above(self, number: int, texts: list[str]) -> Level | None:
         """The level that a row above the header is, or None if it is a title."""
         over_data = [index for index in self.spanned if texts[index]]
+        # "Placebo:, Drug:" heads columns, whereas "Study:, ABC, Site:, X" is a title.
         if len(over_data) > 1 and all(texts[index].endswith(":") for index in over_data):
-            texts = [text.removesuffix(":") for text in texts]  # no key has a value, so these head
+            texts = [text.removesuffix(":") for text in texts]
         if not over_data or any(texts[index].endswith(":") for index in over_data):
             return None
         # A word at the left may say what the row holds, unless it heads a column of its own.
@@ -299,10 +301,6 @@ class LevelFinder:
         if below and not any(map(CONTROL_ARM.search, below)):
             return False
         return any(LIKE_AN_OBSERVABLE.match(name) or key(name) in renames for name in names)
-
-
-def _names_or_counts(cell: Column) -> bool:
-    return bool(cell.observable or cell.sample_size)
 
 
 def _is_word(text: str) -> bool:

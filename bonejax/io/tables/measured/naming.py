@@ -26,7 +26,7 @@ _SIGMA_OF_HEADER = re.compile(
 # pandas calls the second "CTX" of a file "CTX.1".
 _NUMBERED_COPY = re.compile(r"(?P<original>.+)\.\d+")
 
-# Beside a column of means, these are more statistics of the same sample. Elsewhere a model may
+# Beside `Mean` and `SD`, these are more statistics of the same sample. Elsewhere a model may
 # well have a state of such a name.
 _BESIDE_MEANS: dict[str, Role] = {
     "count": "count",
@@ -79,7 +79,8 @@ def classify_row(texts: Sequence[str], naming: Naming) -> list[Column]:
         else:
             columns.append(_classify_unmapped(text, present, claimed))
 
-    if any(column.is_mean and not column.observable for column in columns):
+    has_mean = any(column.is_mean and not column.observable for column in columns)
+    if has_mean and any(column.spread in ("sd", "se") for column in columns):
         for index, column in enumerate(columns):
             word = key(original_header(column.title))
             is_own = column.role in ("name", "value") and key(column.title) not in naming.renames

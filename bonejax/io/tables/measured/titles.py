@@ -36,7 +36,7 @@ def footnotes(sheet: Sheet) -> list[str]:
     found = []
     for cells in reversed(sheet.rows):
         texts = list(filter(None, map(tidy, cells)))
-        if any(map(is_annotated, texts)):
+        if any(map(is_annotated, texts)):  # the last row of data
             break
         text = " ".join(texts)
         if _FOOTNOTE.match(text):
