@@ -1,7 +1,10 @@
 """Dose tables, plain and NONMEM's, as people write them. All but the trials' are synthetic."""
 
+import datetime
+
 import jax
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 
@@ -287,3 +290,56 @@ def test_the_trials_two_tables_give_the_same_arms():
     assert len(first) == 10
     assert first["leder2014_teriparatide"]["teriparatide.days"].tolist() == list(range(730))
     assert first["mcclung2017_denosumab_8yrs"]["denosumab.mg"].sum() == 8 * 14 + 12 * 60
+
+
+@pytest.mark.parametrize("first", [0, datetime.datetime(2024, 1, 1)])
+def test_a_dose_that_is_merged_over_two_rows_is_given_once(tmp_path, caplog, first):
+    book = openpyxl.Workbook()
+    book.active.append(["arm", "drug", "time", "dose", "note"])
+    book.active.append(["A", "denosumab", first, "60 mg", "fasted"])
+    book.active.append(["A", None, None, None, "in the thigh"])
+    book.active.append(["B"])
+    for cells in ("B2:B4", "C2:C4", "D2:D4"):
+        book.active.merge_cells(cells)
+    book.save(tmp_path / "doses.xlsx")
+    arms = bj.read_arms(tmp_path / "doses.xlsx", MODEL, time_origin=first)
+    assert schedules(arms) == {arm: {"denosumab": ([0], [60])} for arm in "AB"}
+    assert "only continue a merged dose (1): 3" in caplog.text
+
+
+def test_months_between_dates_are_counted_by_the_calendar(read):
+    rows = []
+    expected = []
+    for start in pd.date_range("2023-01-01", periods=24, freq="31D"):
+        for months, count in [(1, 1), (3, 4), (6, 2), (12, 3)]:
+            stop = start + pd.DateOffset(months=months * count)
+            for days_later in (0, 1):
+                end = stop + pd.Timedelta(days=days_later)
+                rows.append(f"{len(rows)},denosumab,{start:%F},{end:%F},60,mg,{months} months\n")
+                expected.append(count + days_later)
+    arms = read(PLAIN + "".join(rows), time_origin="2023-01-01")
+    assert [arm["denosumab.days"].size for arm in arms.values()] == expected
+
+
+def test_arms_that_are_named_for_their_drugs_at_visits_by_name(read):
+    text = "Treatment,Visit,Dose\nProlia,Baseline,60 mg\nProlia,Month 6,60 mg\nPlacebo,Day 0,0\n"
+    assert schedules(read(text)) == {"Prolia": TWICE["A"], "Placebo": {}}
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        ("arm,visit,dose\nA,2,60", {}, "'2' could be the number of a visit"),
+        ("arm,date,dose\nA,45292,60", {}, "'45292' could be the number of a visit or a date"),
+        ("arm,start,stop (months),dose,every\nA,0,12,60,1", {"time_unit": "days"}, "same unit"),
+    ],
+)
+def test_numbers_that_may_not_be_days_are_refused(read, text, options, message):
+    with pytest.raises(bj.InputError, match=message):
+        read(text, drug="denosumab", **options)
+
+
+def test_doubtful_readings_are_reported(read, caplog):
+    read("arm;Woche;dose\nHigh;0;60 mg\nhigh;26;60 mg", drug="Prolia", columns={"Woche": "start"})
+    assert "took the times to be in days" in caplog.text
+    assert "took 'High' and 'high' for two arms" in caplog.text

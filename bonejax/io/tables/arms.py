@@ -18,9 +18,10 @@ from bonejax.interventions.schedules import MAX_DOSES, amounts_field
 from bonejax.io import files
 from bonejax.io.tables.doses.formulary import DrugSpec, Entry, Formulary
 from bonejax.io.tables.doses.headers import HeaderOptions, assign_roles
-from bonejax.io.tables.doses.records import Records, dose_records, find_records
+from bonejax.io.tables.doses.records import Records, dose_records, find_records, is_placebo
 from bonejax.io.tables.doses.regimens import Options, Regimens, read_regimens
 from bonejax.io.tables.doses.table import DoseTable
+from bonejax.io.tables.doses.timing import Clock
 from bonejax.io.tables.sheets import tidy
 from bonejax.io.tables.sources import read_sheet
 from bonejax.io.tables.times import Origin
@@ -97,6 +98,8 @@ def read_arms(
     default_drug = None if drug is None else formulary.require(drug, "drug")
     table = _open(source, columns, ignore, sheet, decimal, encoding)
     records = find_records(table)
+    if "drug" not in table.columns and _are_drugs(records.arms, formulary):
+        table.columns["drug"] = table.columns["condition"]
     given = _drugs_given(table, records, formulary, default_drug)
     formulary.check_base(given)
 
@@ -107,7 +110,7 @@ def read_arms(
 
     arms = dict.fromkeys(names, _without_doses(base, given))
     if len(amounts):
-        options = Options(default_drug, unit, time_unit, time_origin)
+        options = Options(default_drug, unit, Clock(time_unit, time_origin))
         regimens = read_regimens(table, doses.positions, amounts, formulary, options)
         for name, its_drugs in _drugs_by_arm(table, doses, regimens, given).items():
             arms[name] = Scenario(arms[name], **its_drugs)
@@ -150,6 +153,12 @@ def _as_names(names: object) -> list[str]:
 
 
 # Which arms, and which drugs
+
+
+def _are_drugs(arms: np.ndarray, formulary: Formulary) -> bool:
+    """Whether the arms are named for their drugs, as in a table whose one label is `Treatment`."""
+    treated = [name for name in pd.unique(arms) if not is_placebo(name)]
+    return bool(treated) and all(map(formulary.find, treated))
 
 
 def _drugs_given(

@@ -4,7 +4,8 @@
     headers.py    what each column holds
     table.py      the cells by their columns' roles, and the report of what was left out
     records.py    which rows belong to an arm, and which of those give a dose
-    regimens.py   when each of those rows doses, and how much
+    timing.py     when each of those rows doses
+    regimens.py   which drug it gives, and how much
     formulary.py  the drugs that a table may name, and how each is given a schedule
 
 There are two forms of table. A *plain* one has a row for each dose or run of doses. A *NONMEM* one

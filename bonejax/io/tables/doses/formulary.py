@@ -104,8 +104,8 @@ class Formulary:
         """The cause and the remedy, for a name that is no drug's."""
         known = ", ".join(sorted(entry.name for entry in self._entries.values()))
         return (
-            f"{name!r:.60} is not a known drug. Those known are: {known}. Add your own, or "
-            "another name for one of those, with the drugs option."
+            f"{name!r:.60} is not a known drug. Those known are: {known}. In Python, drugs= "
+            "adds your own, or another name for one of those."
         )
 
     def check_base(self, given: Collection[Entry]) -> None:

@@ -10,6 +10,7 @@ from typing import Literal, NamedTuple
 from bonejax.errors import InputError, matches, unknown
 from bonejax.io.tables.cells import is_text
 from bonejax.io.tables.doses.units import is_mass
+from bonejax.io.tables.measured.headers import unit_in
 from bonejax.io.tables.sheets import Sheet, tidy
 from bonejax.io.tables.times import DAYS_PER_UNIT
 
@@ -19,6 +20,7 @@ Role = Literal[
     "treatment",  # the drug or the condition, whichever no other column holds
     "drug",
     "start",
+    "visit",  # the start, unless another column holds that
     "stop",
     "time_unit",
     "amount",
@@ -48,6 +50,7 @@ _SPELLINGS: dict[Role, str] = {
     "treatment": "treatment trt",
     "drug": "drug drugname compound medication medicine agent",
     "start": "start starttime startdate from begin firstdose time t dosetime dosedate",
+    "visit": "visit avisit timepoint",
     "stop": "stop stoptime stopdate end endtime enddate until to",
     "time_unit": "timeunit timeunits",
     "amount": "amount amt dose dosage doseamount",
@@ -66,7 +69,7 @@ _SPELLINGS: dict[Role, str] = {
     "ignored": "dv mdv dvid cens lloq limit blq",  # these describe observations
 }
 _ROLE_OF = {name: role for role, names in _SPELLINGS.items() for name in names.split()}
-_TIMED_ROLES = ("start", "stop", "every", "frequency", "duration")
+_TIMED_ROLES = ("start", "visit", "stop", "every", "frequency", "duration")
 # In a NONMEM table these hold their roles, and a rival such as DOSE, DAY or ARM is a covariate.
 _NONMEM_NAMES = ("id", "time", "amt", "ii")
 _ONLY_IN_NONMEM = {"evid", "mdv", "dv", "addl", "ii"}
@@ -118,6 +121,11 @@ def _classify(name: str) -> Column:
     return Column("other")
 
 
+def own_role(name: str) -> Role:
+    """The role that a header names by itself, whichever its column has in the end."""
+    return _classify(name).role
+
+
 def _words(name: str) -> list[str]:
     # The first slash parts a name from its unit, as in `time/h`, unless it is within `mg/day`.
     before, slash, after = name.partition("/")
@@ -151,19 +159,17 @@ def _classify_mapped(name: str, target: str | None) -> Column:
     if column.role == "other":
         choices = ("condition", "drug", "start", "stop", "amount", "unit", "every", "count")
         raise unknown("kind of column", target, choices, " in the columns option")
-    return Column(column.role, column.unit or _unit_in(name, column.role))
+    own_unit = _dose_unit_in(name) if column.role == "amount" else unit_in(name)
+    return Column(column.role, column.unit or own_unit)
 
 
-def _unit_in(name: str, role: Role) -> str:
-    """The unit in a header that is not known, such as `Age (years)` or `given_mg_kg`."""
+def _dose_unit_in(name: str) -> str:
+    """The unit in a header that is not known, such as `Dosis (mg)` or `given_mg_kg`."""
     if bracketed := _BRACKETED.search(name):
         return bracketed[1]
     words = _words(name)
-    if role == "amount":
-        endings = (" ".join(words[first:]) for first in range(len(words)))
-        return next(filter(_starts_with_mass, endings), "")
-    # Several units are returned together, so that they are refused and not taken for days.
-    return " ".join(word for word in words if word in DAYS_PER_UNIT and words != ["y"])
+    endings = (" ".join(words[first:]) for first in range(len(words)))
+    return next(filter(_starts_with_mass, endings), "")
 
 
 # A row of headers, with the user's options
@@ -239,9 +245,10 @@ def _with_nonmem_names_first(
 
 
 def _with_gaps_filled(columns: list[Column]) -> list[Column]:
-    """The columns, with each that may stand in for a missing one in that role."""
+    """The columns, with each that may stand in for a missing one in that role, or else unread."""
     stand_ins: list[tuple[Role, Role]] = [
         ("date", "start"),
+        ("visit", "start"),
         ("subject", "condition"),
         ("treatment", "condition"),
         ("treatment", "drug"),
@@ -251,7 +258,7 @@ def _with_gaps_filled(columns: list[Column]) -> list[Column]:
             columns = [
                 each._replace(role=role) if each.role == stand_in else each for each in columns
             ]
-    return columns
+    return [Column("other") if each.role in ("visit", "treatment") else each for each in columns]
 
 
 def find_roles(sheet: Sheet, options: HeaderOptions) -> list[Column]:
@@ -282,7 +289,7 @@ def _without_coded_treatment(
     """The columns, of which a treatment is not taken for the drug if it is a code, as 0 or 1."""
     resolved = list(columns)
     for index, name in enumerate(sheet.header):
-        is_stand_in = columns[index].role == "drug" and _classify(name).role == "treatment"
+        is_stand_in = columns[index].role == "drug" and own_role(name) == "treatment"
         is_mapped = _spelling(name) in map(_spelling, mapped)
         if is_stand_in and not is_mapped and not any(is_text(row[index]) for row in sheet.rows):
             resolved[index] = Column("other")

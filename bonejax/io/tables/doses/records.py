@@ -15,7 +15,8 @@ from bonejax.io.tables.cells import is_text
 from bonejax.io.tables.doses.headers import Role
 from bonejax.io.tables.doses.table import DoseTable, map_distinct
 from bonejax.io.tables.measured.nonmem import as_code
-from bonejax.io.tables.sheets import tidy
+from bonejax.io.tables.sheets import key, tidy
+from bonejax.io.tables.shown import is_merged_copy
 
 _PLACEBO = re.compile(r"placebo|pbo|none|control|vehicle|saline|untreated|no treatment", re.I)
 # What starts a comment.
@@ -75,6 +76,10 @@ def find_records(table: DoseTable) -> Records:
     table.report_rows("left out rows with neither a time nor an amount", positions[is_remark])
 
     positions = positions[~is_remark]
+    is_repeat = _is_merged_repeat(table, positions)
+    table.report_rows("left out rows that only continue a merged dose", positions[is_repeat])
+
+    positions = positions[~is_repeat]
     return Records(positions, _arm_names(table, positions))
 
 
@@ -101,8 +106,22 @@ def _is_remark(table: DoseTable, positions: np.ndarray) -> np.ndarray:
     for index in lacks_amount.tolist():
         filled = filter(None, map(tidy, table.sheet.rows[positions[index]]))
         first = next(filled, "")
-        is_remark[index] = next(filled, None) is None and not _PLACEBO.fullmatch(first)
+        is_remark[index] = next(filled, None) is None and not is_placebo(first)
     return is_remark
+
+
+def _is_merged_repeat(table: DoseTable, positions: np.ndarray) -> np.ndarray:
+    """Whether each row shares a merged amount with the row above, and differs in nothing read.
+
+    That is one dose, made taller for a note beside it. With another day or arm it is a new one.
+    """
+    rows = table.sheet.rows
+    amount = table.columns["amount"]
+    is_repeat = np.array([is_merged_copy(rows[each][amount]) for each in positions.tolist()], bool)
+    for role in table.columns.keys() - {"other", "ignored"}:
+        repeats = positions[is_repeat]
+        is_repeat[is_repeat] = table.names(role, repeats) == table.names(role, repeats - 1)
+    return is_repeat
 
 
 def _arm_names(table: DoseTable, positions: np.ndarray) -> np.ndarray:
@@ -110,6 +129,7 @@ def _arm_names(table: DoseTable, positions: np.ndarray) -> np.ndarray:
     names = table.names("condition", positions)
     if "condition" in table.columns:
         table.refuse("condition", positions, names == "", "each row needs its arm. Fill it in.")
+        _report_lookalikes(table, names)
     elif table.unread:
         raise InputError(
             f"{table.sheet.source} has no condition column, so all its doses would go to one arm. "
@@ -121,17 +141,29 @@ def _arm_names(table: DoseTable, positions: np.ndarray) -> np.ndarray:
     return map_distinct(as_code, names) if table.is_nonmem else names
 
 
+def _report_lookalikes(table: DoseTable, names: np.ndarray) -> None:
+    """Report arms such as `High` and `high`, which a slip may have made of one."""
+    first_spelling: dict[str, str] = {}
+    for name in pd.unique(names):
+        other = first_spelling.setdefault(key(name).rstrip("."), name)
+        if other != name:
+            table.report.append(
+                f"took {other!r} and {name!r} for two arms; if not, spell both alike"
+            )
+            return
+
+
 def dose_records(table: DoseTable, records: Records) -> tuple[Records, np.ndarray]:
     """The rows that give a drug, and the amount in each as it is written."""
     positions = records.positions
-    is_active = ~map_distinct(_is_placebo, table.names("drug", positions), bool)
+    is_active = ~map_distinct(is_placebo, table.names("drug", positions), bool)
     amounts = np.zeros(len(positions))
     amounts[is_active] = table.numbers("amount", positions[is_active])
     problem = "an amount of {} is not allowed. Give a finite one, of at least 0."
     table.refuse("amount", positions, (amounts < 0) | np.isinf(amounts), problem)
 
     names_no_drug = table.texts("drug", positions) == ""
-    is_untreated = names_no_drug & map_distinct(_is_placebo, records.arms, bool)
+    is_untreated = names_no_drug & map_distinct(is_placebo, records.arms, bool)
     problem = (
         "the arm's name says that it is untreated, but it has an amount of {}. Name its drug, or "
         "placebo, in a drug column, or set the amount to 0."
@@ -151,7 +183,8 @@ def dose_records(table: DoseTable, records: Records) -> tuple[Records, np.ndarra
     return doses, amounts[is_dose]
 
 
-def _is_placebo(name: str) -> bool:
+def is_placebo(name: str) -> bool:
+    """Whether a drug's name, or an arm's, is a word for no treatment."""
     return bool(_PLACEBO.fullmatch(name))
 
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from bonejax.errors import InputError
 from bonejax.io.tables.cells import NumberReader, Remedies, is_missing, is_number
-from bonejax.io.tables.doses.headers import HeaderOptions, Role, find_roles, is_nonmem
+from bonejax.io.tables.doses.headers import HeaderOptions, Role, find_roles, is_nonmem, own_role
 from bonejax.io.tables.doses.units import (
     Quantity,
     is_mass,
@@ -66,7 +66,7 @@ class DoseTable:
         self.unread = [
             index
             for index, column in enumerate(self._roles)
-            if column.role in ("other", "treatment") and sheet.is_filled(index)
+            if column.role == "other" and sheet.is_filled(index)
         ]
 
         self._has_row_of_units = self._starts_with_units()
@@ -100,6 +100,10 @@ class DoseTable:
                     rows[position] = (*cells[:column], quantity.number, *cells[column + 1 :])
                     self._units_in_cells[role][position] = quantity.unit
         return self.sheet._replace(rows=rows)
+
+    def role_of_header(self, role: Role) -> Role:
+        """What the header of a role's column names by itself: `other`, if it is no known word."""
+        return own_role(self.sheet.header[self.columns[role]])
 
     def _written(self, role: Role, positions: np.ndarray) -> np.ndarray:
         if role not in self.columns:
