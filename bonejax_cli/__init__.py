@@ -11,10 +11,11 @@ function, from whose signature and docstring Cyclopts makes the flags and the he
 - `tables`: the flags that say how to read measurements and doses.
 
 Those files are imported for `--help`, so only within their functions do they import `bonejax`, or
-these three, which load it:
+these, which load it:
 
 - `parsing`: from the text of flags to numbers, ranges, outputs and targets.
 - `scenarios`: from names and flags to scenarios.
+- `subjects`: from those and a saved fit to what is predicted.
 - `reporting`: from results to tables, files and figures.
 """
 

@@ -1,6 +1,5 @@
 """The commands that give time courses: of scenarios, and with intervals from a saved fit."""
 
-import json
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -24,7 +23,7 @@ from bonejax_cli.tables import NO_DOSE_FLAGS, DoseFlags
 if TYPE_CHECKING:
     import xarray as xr
 
-    from bonejax import Intervention, Run, Scenario
+    from bonejax import Run, Scenario
 
 # How far a fit with no measurement on a day is predicted, as `simulate` runs by default.
 _YEAR = 365
@@ -61,10 +60,9 @@ def simulate(
         max_step: The longest step, in days.
     """
     import bonejax as bj
-    from bonejax.io.datasets import provenance
     from bonejax.solve.settings import RTOL
     from bonejax_cli.parsing import parse_names, regular_days
-    from bonejax_cli.reporting import check_files, print_dataset, save_dataset, save_plot
+    from bonejax_cli.reporting import check_files, print_dataset, save_course, save_plot
     from bonejax_cli.scenarios import open_arms, open_scenario, with_rivals, with_settings
 
     dosing.check()
@@ -90,12 +88,9 @@ def simulate(
         for label, each in scenarios.items()
     }
     is_comparison = bool(against or dosing.doses)
-    if is_comparison:
-        dataset = _side_by_side(runs, scenarios, names)
-    else:
-        dataset = runs[scenario].to_xarray().assign_attrs(provenance(scenarios[scenario]))
+    dataset = _side_by_side(runs, names) if is_comparison else runs[scenario].to_xarray()
     if out:
-        save_dataset(dataset, out)
+        save_course(dataset, scenarios, out)
     else:
         print_dataset(dataset.drop_vars("status"))
     if plot:
@@ -107,37 +102,26 @@ def _observed_in_each(
     scenarios: Mapping[str, "Scenario"], names: list[str] | None
 ) -> dict[str, list[str] | None]:
     """What to observe in each scenario. A placebo has no drug level, and need not."""
-    from bonejax.errors import InputError, resolve
+    from bonejax.errors import resolve
 
     if names is None:
         return dict.fromkeys(scenarios)
-
-    def has(scenario: "Scenario", name: str) -> bool:
-        try:
-            resolve(name, scenario.observables)
-        except InputError:
-            return False
-        return True
-
-    observed: dict[str, list[str]] = {label: [] for label in scenarios}
-    for name in names:
-        owners = [label for label, scenario in scenarios.items() if has(scenario, name)]
-        # If none has it, it goes to them all, so that `simulate` refuses it and suggests a name.
-        for label in owners or scenarios:
-            observed[label].append(name)
+    known = dict.fromkeys(name for each in scenarios.values() for name in each.observables)
+    full_names = {name: resolve(name, known) for name in names}
+    observed = {
+        label: [name for name in names if full_names[name] in scenario.observables]
+        for label, scenario in scenarios.items()
+    }
     # A run cannot observe nothing. What it then holds unasked is dropped afterwards.
     return {label: its_names or None for label, its_names in observed.items()}
 
 
-def _side_by_side(
-    runs: Mapping[str, "Run"], scenarios: Mapping[str, "Scenario"], names: list[str] | None
-) -> "xr.Dataset":
+def _side_by_side(runs: Mapping[str, "Run"], names: list[str] | None) -> "xr.Dataset":
     """Several runs along a dimension `condition`. A run is NaN for an observable that it lacks."""
     import numpy as np
     import xarray as xr
 
     from bonejax.errors import InputError
-    from bonejax.io.datasets import provenance
 
     datasets = [run.to_xarray() for run in runs.values()]
     if names is not None:
@@ -154,11 +138,9 @@ def _side_by_side(
                     "cannot share a column. Choose other observables with --observe."
                 )
     labels = xr.DataArray(np.array(list(runs)), dims="condition", name="condition")
-    joined = xr.concat(
+    return xr.concat(
         datasets, labels, data_vars="all", join="outer", combine_attrs="drop_conflicts"
     )
-    texts = {label: provenance(scenario)["scenario"] for label, scenario in scenarios.items()}
-    return joined.assign_attrs(scenarios=json.dumps(texts))
 
 
 def predict(
@@ -197,85 +179,33 @@ def predict(
     from bonejax.fitting.result import as_fit
     from bonejax.fitting.storage import load_estimate
     from bonejax_cli.parsing import parse_names, regular_days
-    from bonejax_cli.reporting import check_files, print_dataset, save_dataset, save_plot
-    from bonejax_cli.scenarios import open_arms, open_scenario, with_rivals, with_settings
+    from bonejax_cli.reporting import check_files, print_dataset, save_course, save_plot
+    from bonejax_cli.subjects import as_predicted, open_subject
 
     dosing.check()
-    if from_steady_state and scenario is None and not against:
-        raise bj.InputError(
-            "--from-steady-state is for a new SCENARIO. The fit's keep their start."
-        )
     estimate = load_estimate(fit)
-    fitted = _chosen(estimate.scenarios, condition)
-    if scenario is not None:
-        base = open_scenario(scenario, from_steady_state=from_steady_state)
-        arms = open_arms(base, scenario, dosing, only, _drugs_of(estimate.scenarios))
-    elif dosing.doses is not None or only:
-        arms = open_arms(_untreated(fitted), "", dosing, only, _drugs_of(estimate.scenarios))
-    else:
-        arms = {label or "fitted": each for label, each in fitted.items()}
-    scenarios = with_settings(with_rivals(arms, against, from_steady_state), settings)
-
+    subject = open_subject(
+        estimate,
+        scenario,
+        condition,
+        dosing=dosing,
+        only=only,
+        against=against,
+        settings=settings,
+        from_steady_state=from_steady_state,
+    )
     if days is None:
         measured_days = estimate.problem.table["time"]
         days = max(measured_days[np.isfinite(measured_days)], default=0) or _YEAR
     times = regular_days(days, every)
     check_files(out, plot)
 
-    subject: Scenario | dict[str, Scenario] | None = scenarios
-    if not (scenario or settings or against or dosing.doses):
-        subject = None
-    elif len(scenarios) == 1 and dosing.doses is None:
-        (subject,) = scenarios.values()
     prediction = as_fit(estimate).predict(
         times, subject, condition, observe=parse_names(observe), level=level, noise=noise
     )
     if out:
-        save_dataset(prediction, out)
+        save_course(prediction, as_predicted(estimate, subject, condition), out)
     else:
         print_dataset(prediction)
     if plot:
         save_plot(bj.plot.prediction(prediction), plot)
-
-
-def _chosen(scenarios: dict[str, "Scenario"], condition: str | None) -> dict[str, "Scenario"]:
-    from bonejax.errors import unknown
-
-    if condition is None:
-        return scenarios
-    if condition not in scenarios:
-        raise unknown("condition", condition, filter(None, scenarios))
-    return {condition: scenarios[condition]}
-
-
-def _drugs_of(scenarios: Mapping[str, "Scenario"]) -> dict[str, "Intervention"]:
-    """A fit's drugs as a table names them, so that new doses keep their other parameters."""
-    from bonejax.interventions.schedules import amounts_field
-
-    return {
-        type(part).__name__.lower(): part
-        for scenario in scenarios.values()
-        for part in scenario.interventions.values()
-        if amounts_field(type(part))
-    }
-
-
-def _untreated(fitted: Mapping[str, "Scenario"]) -> "Scenario":
-    """What some fitted arms have in common but for their drugs, to give new doses to."""
-    import equinox as eqx
-
-    from bonejax.core.assembly import with_only
-    from bonejax.errors import InputError
-    from bonejax.interventions.schedules import amounts_field
-
-    untreated = []
-    for scenario in fitted.values():
-        parts = scenario.interventions
-        no_drugs = [name for name, part in parts.items() if not amounts_field(type(part))]
-        untreated.append(with_only(scenario, no_drugs))
-    if not eqx.tree_equal(*untreated):
-        raise InputError(
-            "The fit's arms differ in more than their drugs, so it is not clear which is to get "
-            f"the new doses. Choose one with --condition, such as {next(iter(fitted))}."
-        )
-    return untreated[0]

@@ -56,7 +56,7 @@ def fit(
         target: OUTPUT=VALUE, OUTPUT<VALUE or OUTPUT>VALUE, with :SIGMA after it if you wish.
             OUTPUT is pth_angle, an observable at rest, or one on a day, as BV_change@365.
         condition: NAME=SCENARIO, for a condition in the data. Any other uses SCENARIO, with
-            its doses if --doses has any.
+            the doses that --doses gives it.
         prior: NAME=MEAN:SD, or NAME=MEDIAN:SD:log.
         noise: linear, log, proportional or combined; or OBSERVABLE=log and so on.
         starts: The number of starts.
@@ -69,7 +69,7 @@ def fit(
     import bonejax as bj
     from bonejax.io.files import require_folder
     from bonejax.solve.settings import RTOL
-    from bonejax_cli.parsing import parse_names, parse_noise, parse_spans, parse_target
+    from bonejax_cli.parsing import parse_noise, parse_spans, parse_target
     from bonejax_cli.scenarios import open_conditions
 
     dosing.check()
@@ -77,8 +77,8 @@ def fit(
     bounds = parse_spans("--free", free, example="nu=0:0.9")
     priors = parse_spans("--prior", prior, example="nu=0.5:0.1")
     targets = [parse_target(text) for text in target or ()]
-    tables = [reading.read(path) for path in data]
-    scenarios = open_conditions(
+    tables = [reading.beside(path, dosing).read(path) for path in data]
+    scenarios, wanted = open_conditions(
         scenario, condition, settings, tables, dosing, only, from_steady_state
     )
     if out is not None:
@@ -95,7 +95,7 @@ def fit(
         rtol=RTOL if rtol is None else rtol,
         starts=starts,
         seed=seed,
-        conditions=parse_names(only),
+        conditions=wanted,
         rebalance=rebalance,
     )
     print(best)

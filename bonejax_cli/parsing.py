@@ -6,12 +6,13 @@ bonejax, so that the command line and Python give the same messages.
 
 import functools
 import re
+from collections.abc import Collection
 
 import jax
 import numpy as np
 
 import bonejax as bj
-from bonejax.errors import require_int, resolve
+from bonejax.errors import matches, require_int, resolve
 from bonejax.outputs import OUTPUTS, Output
 from bonejax.ranges import parse_range
 from bonejax.solve.results import Result, with_label
@@ -58,6 +59,15 @@ def parse_names(texts: Repeated) -> list[str] | None:
     parts = ",".join(texts or ()).split(",")
     names = [part.strip() for part in parts if part.strip()]
     return names or None
+
+
+def parse_arms(texts: Repeated, known: Collection[str]) -> list[str] | None:
+    """The names or patterns in `--only`. An arm such as `low, 6 mg` is not parted at its comma."""
+    patterns = []
+    for text in texts or ():
+        is_whole = any(matches(text.casefold(), name.casefold()) for name in known)
+        patterns += [text] if is_whole else parse_names([text]) or []
+    return patterns or None
 
 
 def parse_pairs(flag: str, texts: Repeated, example: str) -> dict[str, str]:

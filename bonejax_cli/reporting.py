@@ -1,6 +1,7 @@
 """Where a command's results go: to files, or as a table to standard output."""
 
-from collections.abc import Callable, Sequence
+import json
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -42,11 +43,20 @@ def check_printable(rows: int) -> None:
 
 def save_result(dataset: xr.Dataset, scenario: Scenario, out: Path) -> None:
     """Write a result with the scenario that gave it."""
-    save_dataset(dataset.assign_attrs(datasets.provenance(scenario)), out)
+    _save_dataset(dataset.assign_attrs(datasets.provenance(scenario)), out)
 
 
-def save_dataset(dataset: xr.Dataset, out: Path) -> None:
-    """Write a result that already says what gave it."""
+def save_course(dataset: xr.Dataset, scenarios: Mapping[str, Scenario], out: Path) -> None:
+    """Write a time course with its one scenario, or with that of each of its conditions."""
+    if "condition" not in dataset.dims:
+        (scenario,) = scenarios.values()
+        save_result(dataset, scenario, out)
+        return
+    texts = {label: datasets.provenance(each)["scenario"] for label, each in scenarios.items()}
+    _save_dataset(dataset.assign_attrs(scenarios=json.dumps(texts)), out)
+
+
+def _save_dataset(dataset: xr.Dataset, out: Path) -> None:
     datasets.save_dataset(dataset, out)
     say(f"Wrote {out}")
 

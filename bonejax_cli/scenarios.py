@@ -1,8 +1,9 @@
 """From a command's names and flags to its scenarios: one, several to compare, or a trial's arms."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -11,7 +12,7 @@ from bonejax.errors import select, unknown
 from bonejax.io.scenario_file import load_scenario
 from bonejax.io.tables.sheets import key
 from bonejax_cli.common import Repeated, say
-from bonejax_cli.parsing import Setting, parse_names, parse_pairs, parse_settings
+from bonejax_cli.parsing import Setting, parse_arms, parse_pairs, parse_settings
 from bonejax_cli.tables import DoseFlags
 
 _PRESETS: dict[str, Callable[[], bj.Scenario]] = {
@@ -52,8 +53,10 @@ def with_settings(
     changes: dict[str, dict[str, Setting]] = {label: {} for label in scenarios}
     for name, value in parse_settings(settings).items():
         owners = [label for label, scenario in scenarios.items() if name in scenario]
-        # If none has it, it goes to them all, so that `replace` refuses it and suggests a name.
-        for label in owners or scenarios:
+        # If none has it, `replace` is to refuse it. Those with its drug can best suggest a name.
+        part = name.partition(".")[0]
+        with_part = [label for label, each in scenarios.items() if part in each.interventions]
+        for label in owners or with_part or scenarios:
             changes[label][name] = value
     return {label: scenario.replace(changes[label]) for label, scenario in scenarios.items()}
 
@@ -73,6 +76,12 @@ def with_rivals(
     return compared
 
 
+def choose_names(only: Repeated, known: Collection[str]) -> list[str]:
+    """The arms that `--only` chooses, or without it all."""
+    patterns = parse_arms(only, known)
+    return list(known) if patterns is None else select(patterns, known, "condition")
+
+
 def open_arms(
     base: bj.Scenario,
     label: str,
@@ -85,12 +94,20 @@ def open_arms(
         if only:
             raise bj.InputError("--only chooses among the arms of a table. Give it with --doses.")
         return {label: base}
-    arms = dosing.read(base, parse_names(only), drugs)
+    chosen = parse_arms(only, dosing.arm_names()) if only else None
+    arms = dosing.read(base, chosen, drugs=drugs)
     # A table with no column of arms is one arm without a name.
     return {name or dosing.doses.name: arm for name, arm in arms.items()}
 
 
 # The conditions of a fit
+
+
+class Conditions(NamedTuple):
+    """The arguments `scenario` and `conditions` of `bonejax.fit`."""
+
+    scenarios: bj.Scenario | dict[str, bj.Scenario]
+    wanted: list[str] | None
 
 
 def open_conditions(
@@ -101,18 +118,15 @@ def open_conditions(
     dosing: DoseFlags,
     only: Repeated = None,
     from_steady_state: bool = False,
-) -> bj.Scenario | dict[str, bj.Scenario]:
+) -> Conditions:
     """One scenario, or one for each condition: in the flags, in the doses, or in the data."""
     named = parse_pairs("--condition", conditions, example="treated=drug.toml")
     if not (named or only or dosing.doses):
-        return open_scenario(default, settings, from_steady_state)
+        return Conditions(open_scenario(default, settings, from_steady_state), None)
 
     base = open_scenario(default, from_steady_state=from_steady_state)
     in_data = {condition for table in tables for condition in table["condition"]}
     in_doses = dosing.arm_names()
-    chosen = {*in_data, *in_doses, *named}
-    if patterns := parse_names(only):
-        chosen = set(select(patterns, sorted(chosen), "condition"))
     _require_shared_arm(in_data, in_doses, dosing)
     for name in named:
         if key(name) in map(key, in_doses):
@@ -121,20 +135,27 @@ def open_conditions(
                 f"{dosing.doses}. Remove one of the two."
             )
 
-    dosed = [name for name in in_doses if name in chosen]
-    scenarios = dosing.read(base, dosed) if dosed else {}
-    for name, source in named.items():
-        scenarios[name] = open_scenario(source, from_steady_state=from_steady_state)
-
-    # An arm that was not chosen is not built, and must not be mistaken for an untreated one.
+    # As in `fit`, the data may spell an arm with other capitals or spaces than its scenario has.
     has_scenario = set(map(key, [*in_doses, *named]))
-    others = sorted(name for name in in_data & chosen if key(name) not in has_scenario)
+    others = sorted(name for name in in_data if key(name) not in has_scenario)
     if others == [""] and len(in_doses) == 1 and not named:
         others = []  # data that name no condition are of the only arm
+    known = [*in_doses, *named, *others]
+    chosen = set(choose_names(only, known))
+    others = [name for name in others if name in chosen]
+
+    scenarios = dict.fromkeys(others, base)
+    # An arm that was not chosen is not built, since it may have a drug that is not known.
+    from_table = [*others, *(name for name in in_doses if name in chosen)]
+    if dosing.doses and from_table:
+        scenarios = dosing.read(base, from_table, untreated=others)
+    for name, source in named.items():
+        scenarios[name] = open_scenario(source, from_steady_state=from_steady_state)
     if others:
-        reason = f", which have no row in {dosing.doses}" if dosing.doses else ""
-        say(f"Using {default} for the conditions {', '.join(map(repr, others))}{reason}")
-    return with_settings(dict.fromkeys(others, base) | scenarios, settings)
+        listed = ", ".join(map(repr, others))
+        reason = f", which have no row in {dosing.doses}, without its drugs" if dosing.doses else ""
+        say(f"Using {default} for the conditions {listed}{reason}")
+    return Conditions(with_settings(scenarios, settings), parse_arms(only, known))
 
 
 def _require_shared_arm(in_data: set[str], in_doses: Sequence[str], dosing: DoseFlags) -> None:

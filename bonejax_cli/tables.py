@@ -4,8 +4,11 @@ Cyclopts spreads each record's fields among a command's own flags, and takes the
 docstring.
 """
 
+import contextlib
 import dataclasses
-from collections.abc import Mapping, Sequence
+import logging
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -20,6 +23,10 @@ if TYPE_CHECKING:
 
 # One such file may hold the doses and the data as two tables.
 _WORKBOOK_SUFFIXES = (".xlsx", ".xlsm")
+# The readers' messages speak of "the time unit option". The fields here are named for those
+# options, but in the singular where a flag is repeated.
+_OPTION = re.compile(r"\bthe (?P<option>\w+( \w+)?) option\b")
+_OPTION_OF_FIELD = {"column": "columns", "observable": "observables"}
 
 
 @Parameter(name="*", group="Reading the data")
@@ -55,26 +62,39 @@ class DataFlags:
     decimal: str | None = None
     encoding: str | None = None
 
+    def beside(self, path: Path, dosing: "DoseFlags") -> "DataFlags":
+        """These flags, for one file. If it holds the doses too, what is said of those holds."""
+        if not dosing.is_table_in(path):
+            return self
+        return dataclasses.replace(
+            self,
+            time_unit=self.time_unit or dosing.dose_time_unit,
+            time_origin=self.time_origin or dosing.dose_time_origin or 0,
+            decimal=self.decimal or dosing.dose_decimal,
+            encoding=self.encoding or dosing.dose_encoding,
+        )
+
     def read(self, path: Path) -> "pd.DataFrame":
         """The measurements in one file."""
         import bonejax as bj
         from bonejax_cli.parsing import parse_limits, parse_pairs
 
-        return bj.read_measurements(
-            path,
-            columns=parse_pairs("--column", self.column, example="average=value"),
-            ignore=self.ignore or (),
-            observables=parse_pairs("--observable", self.observable, example="OB_tot=OBa"),
-            time_unit=self.time_unit,
-            time_origin=self.time_origin,
-            drop_earlier=self.drop_earlier,
-            percent_change=self.percent_change,
-            lloq=parse_limits(self.lloq),
-            petab_observables=self.petab_observables,
-            sheet=self.sheet,
-            decimal=self.decimal,
-            encoding=self.encoding,
-        )
+        with _naming_flags(self):
+            return bj.read_measurements(
+                path,
+                columns=parse_pairs("--column", self.column, example="average=value"),
+                ignore=self.ignore or (),
+                observables=parse_pairs("--observable", self.observable, example="OB_tot=OBa"),
+                time_unit=self.time_unit,
+                time_origin=self.time_origin,
+                drop_earlier=self.drop_earlier,
+                percent_change=self.percent_change,
+                lloq=parse_limits(self.lloq),
+                petab_observables=self.petab_observables,
+                sheet=self.sheet,
+                decimal=self.decimal,
+                encoding=self.encoding,
+            )
 
 
 @Parameter(name="*", group="Reading the doses")
@@ -115,6 +135,11 @@ class DoseFlags:
             flag = "--" + given[0].replace("_", "-")
             raise InputError(f"{flag} says how to read a table of doses. Give that with --doses.")
 
+    def is_table_in(self, path: Path) -> bool:
+        """Whether the doses are in the very table that a file of data holds."""
+        is_workbook = path.suffix.lower() in _WORKBOOK_SUFFIXES
+        return self.doses is not None and self.doses.resolve() == path.resolve() and not is_workbook
+
     def beside(self, data: Sequence[Path], reading: DataFlags) -> "DoseFlags":
         """These flags, for a fit whose data have flags of their own.
 
@@ -125,8 +150,7 @@ class DoseFlags:
 
         if self.doses is None:
             return self
-        is_same_file = self.doses.resolve() in (path.resolve() for path in data)
-        if is_same_file and self.doses.suffix.lower() not in _WORKBOOK_SUFFIXES:
+        if any(map(self.is_table_in, data)):
             origin = self.dose_time_origin
             return dataclasses.replace(
                 self,
@@ -151,29 +175,36 @@ class DoseFlags:
         """The arms that the table has, or none if there is no table."""
         from bonejax.io.tables.arms import arm_names
 
-        return [] if self.doses is None else arm_names(self.doses, **self._table_options())
+        if self.doses is None:
+            return []
+        with _naming_flags(self):
+            return arm_names(self.doses, **self._table_options())
 
     def read(
         self,
         base: "Scenario",
         conditions: Sequence[str] | None,
+        *,
         drugs: Mapping[str, "Intervention"] | None = None,
+        untreated: Sequence[str] = (),
     ) -> dict[str, "Scenario"]:
         """A scenario for each arm, or for some of them."""
         import bonejax as bj
 
         assert self.doses is not None
-        return bj.read_arms(
-            self.doses,
-            base,
-            drug=self.drug,
-            drugs=drugs,
-            unit=self.dose_unit,
-            conditions=conditions,
-            time_unit=self.dose_time_unit,
-            time_origin=self.dose_time_origin or 0,
-            **self._table_options(),
-        )
+        with _naming_flags(self):
+            return bj.read_arms(
+                self.doses,
+                base,
+                drug=self.drug,
+                drugs=drugs,
+                unit=self.dose_unit,
+                conditions=conditions,
+                untreated=untreated,
+                time_unit=self.dose_time_unit,
+                time_origin=self.dose_time_origin or 0,
+                **self._table_options(),
+            )
 
     def _table_options(self) -> dict[str, Any]:
         from bonejax_cli.parsing import parse_pairs
@@ -185,6 +216,34 @@ class DoseFlags:
             "decimal": self.dose_decimal,
             "encoding": self.dose_encoding,
         }
+
+
+@contextlib.contextmanager
+def _naming_flags(flags: DataFlags | DoseFlags) -> Iterator[None]:
+    """Have a reader's errors and reports name each of its options by its flag."""
+    from bonejax.errors import InputError
+
+    flag_of = {"conditions": "--only"}
+    for field in vars(flags):
+        name = field.removeprefix("dose_")
+        flag_of[_OPTION_OF_FIELD.get(name, name)] = "--" + field.replace("_", "-")
+
+    def flag(found: re.Match[str]) -> str:
+        return flag_of.get(found["option"].replace(" ", "_"), found[0])
+
+    def reword(record: logging.LogRecord) -> bool:
+        record.msg = _OPTION.sub(flag, record.getMessage())
+        record.args = ()
+        return True
+
+    logger = logging.getLogger("bonejax")
+    logger.addFilter(reword)
+    try:
+        yield
+    except InputError as error:
+        raise InputError(_OPTION.sub(flag, str(error))) from error
+    finally:
+        logger.removeFilter(reword)
 
 
 # What a command has when none of these flags is given.

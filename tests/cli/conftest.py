@@ -1,3 +1,5 @@
+import shlex
+
 import pytest
 
 import bonejax as bj
@@ -11,6 +13,6 @@ def command(capsys, tmp_path, monkeypatch):
     monkeypatch.setattr(bj, "tune", lambda: None)
 
     def run(line):
-        return main(line.split()), *capsys.readouterr()
+        return main(shlex.split(line)), *capsys.readouterr()
 
     return run

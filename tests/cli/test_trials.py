@@ -107,13 +107,26 @@ def test_an_arm_with_no_doses_is_untreated_and_one_that_is_not_chosen_is_not(
     assert given["rebalance"] is False
     assert "Using postmenopausal for the conditions 'placebo', which have no row" in err
 
+    command(f"{FIT.replace('postmenopausal', 'denosumab')} --doses doses.csv --only low,placebo")
+    doses = {name: arm["denosumab.mg"].tolist() for name, arm in given["scenarios"].items()}
+    assert doses == {"placebo": [], "low": [6, 6]}
 
-def test_one_nonmem_table_holds_both_and_its_unit_of_time_is_given_once(command, trial):
+
+def test_an_arm_is_chosen_by_a_name_with_a_comma_however_the_data_spell_it(command, trial):
+    Path("doses.csv").write_text(DOSES.replace("low", '"low, 6 mg"'))
+    Path("trial.csv").write_text(Path("trial.csv").read_text().replace("low", '"Low, 6 mg"'))
+    _, out, _ = command(f"{FIT} --doses doses.csv --only 'Low, 6 mg'")
+    assert float(out.splitlines()[1].split()[1]) == pytest.approx(TRUTH, rel=1e-3)
+    assert "over 4 rows" in out
+
+
+@pytest.mark.parametrize("unit", ["--time-unit", "--dose-time-unit"])
+def test_one_nonmem_table_holds_both_and_its_unit_of_time_is_given_once(command, trial, unit):
     rows = ["ID,TIME,AMT,II,ADDL,DV,SD,EVID", "1,0,6,2160,1,.,.,1", "2,0,60,0,0,.,.,1"]
     for arm, day, value, sd in pd.read_csv("trial.csv").values:
         rows.append(f"{1 if arm == 'low' else 2},{24 * day},0,0,0,{value},{sd},0")
     Path("trial.csv").write_text("\n".join(rows))
-    options = "--doses trial.csv --drug denosumab --time-unit hours --observable DV=CTX"
+    options = f"--doses trial.csv --drug denosumab {unit} hours --observable DV=CTX"
     _, out, _ = command(f"{FIT} {options}")
     assert float(out.splitlines()[1].split()[1]) == pytest.approx(TRUTH, rel=1e-3)
 
@@ -122,6 +135,7 @@ def test_one_nonmem_table_holds_both_and_its_unit_of_time_is_given_once(command,
     ("options", "days", "mg"),
     [
         ("--condition low", [0, 90], 6),
+        ("--only l*", [0, 90], 6),
         ("--condition low --set denosumab.mg=30", [0, 90], 30),
         ("--doses new.csv", [10, 100], 20),
         ("new.toml", [20, 50], 3),
@@ -139,11 +153,41 @@ def test_a_saved_fit_predicts(command, fitted, options, days, mg):
     assert (table["CTX_low"] < table["CTX_high"])[1:].all()
 
 
+def test_new_doses_go_to_the_drug_that_is_asked_for(command, trial):
+    """The arms' clearances differ, and the saved prediction records the one that it used."""
+    arms = {"low": treated([0, 90], 6, CL=0.07), "high": treated([0, 90], [60, 0], CL=0.08)}
+    best = bj.fit(arms, "trial.csv", free={"denosumab.zeta": (0.01, 1)})
+    best.save("fit")
+    zeta = best.values["denosumab.zeta"]
+    treated([], [], zeta, CL=0.09).save("new.toml")
+    predict = "predict fit --doses doses.csv --only low --every 90"
+    assert "Choose an arm with --condition" in command(predict)[2]
+    for choice, clearance in [("--condition low", 0.07), ("new.toml", 0.09)]:
+        assert command(f"{predict} {choice} --out new.nc")[0] == 0
+        new = bj.load("new.nc")
+        expected = ctx(treated([0, 90], 6, zeta, CL=clearance), new["time"].values)
+        assert new["CTX"].values[0] == pytest.approx(expected, rel=2e-5)
+        Path("used.toml").write_text(json.loads(new.attrs["scenarios"])["low"], encoding="utf-8")
+        used = bj.load("used.toml")
+        assert (used["denosumab.CL"], used["denosumab.zeta"]) == (clearance, zeta)
+
+
+def test_reports_name_flags(command, trial, caplog):
+    Path("doses.csv").write_text(DOSES.replace(" mg", ""))
+    command("simulate postmenopausal --doses doses.csv --days -1")
+    assert "since no unit is stated; --dose-unit gives another" in caplog.text
+
+
 @pytest.mark.parametrize(
     ("line", "message"),
     [
         ("simulate denosumab --against denosumab", "in the comparison already"),
         ("simulate denosumab --against postmenopausal --observe CTZ", "Did you mean 'CTX'"),
+        ("simulate healthy --against denosumab --observe denosumab.CC", "mean 'denosumab.C'"),
+        ("simulate healthy --against denosumab --set denosumab.mgg=1", "mean 'denosumab.mg'"),
+        ("simulate healthy --doses trial.csv", "map them with --dose-column."),
+        ("simulate healthy --doses doses.csv --dose-time-unit x", "Set --dose-time-unit to"),
+        ("fit healthy trial.csv --free nu=0:1 --time-unit x", "Set --time-unit to"),
         ("simulate denosumab --only low", "Give it with --doses"),
         ("simulate denosumab --drug denosumab", "Give that with --doses"),
         (f"{FIT} --doses doses.csv --time-unit weeks", "--dose-time-unit"),
