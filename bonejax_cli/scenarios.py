@@ -137,9 +137,10 @@ def open_conditions(
 
     # As in `fit`, the data may spell an arm with other capitals or spaces than its scenario has.
     has_scenario = set(map(key, [*in_doses, *named]))
+    if dosing.doses:
+        # Data that name no arm are not untreated. `fit` gives them the only arm, or refuses them.
+        has_scenario.add("")
     others = sorted(name for name in in_data if key(name) not in has_scenario)
-    if others == [""] and len(in_doses) == 1 and not named:
-        others = []  # data that name no condition are of the only arm
     known = [*in_doses, *named, *others]
     chosen = set(choose_names(only, known))
     others = [name for name in others if name in chosen]

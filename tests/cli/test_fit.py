@@ -113,7 +113,7 @@ def test_settings_hold_together_in_any_order(command, conditions):
     pth = bj.Infusion("PTH", rate=1, start=0, stop=10)
     bj.Scenario(bj.Postmenopausal(), pth=pth, drug=bj.Denosumab(days=[0, 180])).save("case.toml")
     settings = ["pth.start=20", "pth.stop=30", "drug.mg[1]=3", "drug.mg=[1,2]"]
-    opened = open_conditions("case.toml", conditions, settings, tables=[], dosing=NO_DOSE_FLAGS)
+    opened, _ = open_conditions("case.toml", conditions, settings, tables=[], dosing=NO_DOSE_FLAGS)
     scenario = opened["treated"] if conditions else opened
     assert (scenario["pth.start"], scenario["pth.stop"]) == (20, 30)
     assert scenario["drug.mg"].tolist() == [1, 3]

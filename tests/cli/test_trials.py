@@ -195,11 +195,13 @@ def test_reports_name_flags(command, trial, caplog):
         (f"{FIT} --doses doses.csv --only none", "Unknown condition 'none'"),
         (f"{FIT} --doses doses.csv --condition Low=healthy", "Remove one of the two"),
         (f"{FIT} --doses renamed.csv", "No arm of renamed.csv"),
+        (f"{FIT} unlabelled.csv --doses doses.csv", "A measurement has no condition"),
         ("predict absent", "absent"),
     ],
 )
 def test_bad_input_exits_2(command, trial, line, message):
     Path("renamed.csv").write_text(DOSES.replace("low", "A").replace("high", "B"))
+    Path("unlabelled.csv").write_text("Day,CTX\n30,0.2\n")
     status, out, err = command(line)
     assert (status, out) == (2, "")
     assert message in err
