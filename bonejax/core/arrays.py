@@ -72,7 +72,8 @@ def as_leaf(name: str, value: object, many: bool = False) -> jax.Array:
             f"{name} takes {shape}, not an array of shape {array.shape}. "
             "To run many values, use sweep or jax.vmap."
         )
-    return array if is_traced(array) else _on_device(array)
+    # On a CPU, JAX may share an array's memory, and the caller may go on to change its own.
+    return array if is_traced(array) else _on_device(array.copy())
 
 
 def _on_device(array: np.ndarray) -> jax.Array:

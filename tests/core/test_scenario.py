@@ -26,6 +26,19 @@ def test_a_derived_rate_is_a_formula_until_it_is_given():
     assert given.replace({"P_OBp": None})["P_OBp"] == pytest.approx(0.06602273 / 2)
 
 
+def test_a_parameter_does_not_change_with_the_array_that_it_was_given():
+    buffer = np.zeros(16)
+    for start in range(8):  # JAX shares only memory that is aligned, as one of these is
+        days = buffer[start : start + 2]
+        days[:] = [0, 7]
+        scenarios = [
+            bj.Scenario(Decay(), drug=Bolus(days, [1, 2])),
+            DOSED.replace({"drug.days": days}),
+        ]
+        days += 30
+        assert [each["drug.days"].tolist() for each in scenarios] == [[0, 7]] * 2
+
+
 def test_every_parameter_has_a_meaning_and_a_unit():
     for part in (bj.Buenzli2012, bj.ProstateCancer):
         for field in part.__dataclass_fields__.values():
