@@ -228,6 +228,27 @@ def doses(assembly: Assembly) -> Iterator[NamedDoses]:
             yield NamedDoses(qualified(owner, state), days, amounts)
 
 
+def dose_days(assembly: Assembly) -> dict[str, np.ndarray]:
+    """The distinct days, in order, on which each intervention gives a dose that is not zero."""
+    if not assembly.interventions:  # which spares compiling
+        return {}
+    found = {}
+    for owner, series in zip(assembly.interventions, _doses_by_owner(assembly), strict=True):
+        given = [np.asarray(days)[np.asarray(amounts) != 0] for days, amounts in series]
+        if given:
+            found[owner] = np.unique(np.concatenate(given))
+    return found
+
+
+@jax.jit  # so that a user's `doses` method runs as it does in a solve
+def _doses_by_owner(assembly: Assembly) -> list[list[tuple[jax.Array, jax.Array]]]:
+    series = list(doses(assembly))
+    return [
+        [(days, amounts) for state, days, amounts in series if owner_of(state) == owner]
+        for owner in assembly.interventions
+    ]
+
+
 def _passed_by_owner(assembly: Assembly, passed: Passed) -> dict[str, list[jax.Array]]:
     """The flags of each intervention's own switches."""
     flags = iter(passed)

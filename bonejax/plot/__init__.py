@@ -1,7 +1,7 @@
 """Plots of results. Each takes and returns Matplotlib axes, and changes no global setting.
 
-`style` has what every plot shares, `selection` chooses and groups the observables to draw, `layout`
-arranges several panels, and `doses` marks a result's doses. `arms` and `fit_rows` lay out the plots
+`style` has what every plot shares, `selection` chooses and groups what to draw, `layout` arranges
+several panels and their legends, and `doses` marks doses. `arms` and `fit_rows` lay out the plots
 of a fit. Each other file draws one kind of result.
 """
 

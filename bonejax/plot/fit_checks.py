@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from bonejax.errors import InputError
-from bonejax.plot import arms, style
-from bonejax.plot.fit_rows import CENSORED_MARKERS, censoring, place_rows, require_fit, select_rows
+from bonejax.plot import arms, doses, layout, style
+from bonejax.plot.fit_rows import censoring, place_rows, require_fit, select_rows
 
 if TYPE_CHECKING:
     from bonejax.fitting.result import Fit
@@ -42,39 +42,42 @@ def residuals(best: "Fit", /, ax: Axes | None = None) -> Axes:
         panel = style.axes(ax)
         _draw_residuals(panel, rows, positions)
         style.label_axes(panel, y="(measured − fitted) / sigma")
-        arms.legend(panel, "beside" if ax is None else "inside")
+        if ax is None:
+            layout.legends_beside([panel])
+        else:
+            layout.legend_over_data(panel)
         return panel
 
-    def draw(panel: Axes, observable: str, conditions: Sequence[str]) -> None:
+    def draw(panel: Axes, observable: str, conditions: Sequence[str]) -> list[doses.Marks]:
         is_shown = (rows["observable"] == observable) & rows["condition"].isin(conditions)
-        _draw_residuals(panel, rows[is_shown], positions, legend_of=conditions)
+        _draw_residuals(panel, rows[is_shown], positions, names_observable=False)
         style.label_axes(panel, y=f"{observable} residual (sigmas)")
+        return []
 
     pairs = zip(rows["condition"], rows["observable"], strict=True)
     return arms.draw_panels(positions, pairs, draw)
 
 
 def _draw_residuals(
-    ax: Axes, rows: pd.DataFrame, positions: Mapping[str, int], legend_of: Sequence[str] = ()
+    ax: Axes, rows: pd.DataFrame, positions: Mapping[str, int], names_observable: bool = True
 ) -> None:
-    """Some rows. A panel of one observable labels the conditions in `legend_of`, rows or none."""
+    """Some rows. A label has the condition, and the observable unless the axis names that."""
     ax.axhspan(-_NORMAL_95, _NORMAL_95, color=style.GREY, alpha=_SHADE_OPACITY, linewidth=0)
     ax.axhline(0, color=style.GREY, linewidth=0.8)
     observables = list(rows["observable"].unique())
     series = dict(list(place_rows(ax, rows).groupby(["condition", "observable"], sort=False)))
-    pairs = [(condition, observables[0]) for condition in legend_of] or list(series)
-    is_crowded = len(pairs) > _MOST_ON_ONE_PANEL and not legend_of
-    for condition, observable in pairs:
-        look = arms.look(positions[condition], None if legend_of else observables.index(observable))
-        label = condition if legend_of else arms.label(condition, observable)
+    is_crowded = names_observable and len(series) > _MOST_ON_ONE_PANEL
+    for (condition, observable), its_rows in series.items():
+        variant = observables.index(observable) if names_observable else None
+        look = arms.look(positions[condition], variant)
+        label = style.series_label(condition, observable if names_observable else "")
         points = {"color": look["color"], "markersize": 4, "linestyle": ""}
-        its_rows = series.get((condition, observable), rows[:0].assign(x=0.0))
         x = its_rows["x"].to_numpy()
         y = its_rows["residual"].to_numpy()
         sides = censoring(its_rows)
         shown_label = "" if is_crowded else label
         ax.plot(x[sides == 0], y[sides == 0], marker=look["marker"], label=shown_label, **points)
-        for side, marker in CENSORED_MARKERS.items():
+        for side, marker in style.CENSORED_MARKERS.items():
             if side in sides:
                 ax.plot(x[sides == side], y[sides == side], marker=marker, mfc="none", **points)
     if is_crowded:

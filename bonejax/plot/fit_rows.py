@@ -10,15 +10,12 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from bonejax.errors import InputError, unknown
+from bonejax.errors import InputError
 from bonejax.plot import style
-from bonejax.plot.selection import named
+from bonejax.plot.selection import choose_rows
 
 if TYPE_CHECKING:
     from bonejax.fitting.estimate import Estimate
-
-# A censored row is drawn at its limit, as a triangle that points to where the truth lies.
-CENSORED_MARKERS = {1: "v", -1: "^"}
 
 # Rows with no day go to the right of the others. These places are multiples of the last day.
 _DIVIDER_PLACE = 1.05
@@ -49,16 +46,7 @@ def select_rows(
     table = estimate.problem.table
     rows = estimate.residuals.join(table[["low", "high", "log", "target"]])
     rows = rows.assign(is_target=~is_measurement(table))
-    if condition is not None:
-        known = list(rows["condition"].unique())
-        condition = str(condition)  # as `fit` takes the keys of its dict
-        if condition not in known:
-            raise unknown("condition", condition, filter(None, known))
-        rows = rows[rows["condition"] == condition]
-    if observe is not None:
-        names = named(observe, list(rows["observable"].unique()), "fitted observable")
-        rows = rows[rows["observable"].isin(names)]
-    return rows
+    return choose_rows(rows, observe, "condition", condition, "fitted observable")
 
 
 def censoring(rows: pd.DataFrame) -> np.ndarray:

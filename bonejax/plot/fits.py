@@ -11,8 +11,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from bonejax.outputs import OUTPUTS, known_name
-from bonejax.plot import arms, style
-from bonejax.plot.fit_rows import CENSORED_MARKERS, censoring, place_rows, require_fit, select_rows
+from bonejax.plot import arms, doses, layout, style
+from bonejax.plot.fit_rows import censoring, place_rows, require_fit, select_rows
 
 if TYPE_CHECKING:
     from bonejax.fitting.bands import Band
@@ -42,14 +42,14 @@ class _Fitted(NamedTuple):
 
     Attributes:
         curves: By condition and observable.
-        doses: The days of each condition's doses.
+        dose_days: The days of each condition's doses.
         units: Each observable's.
         positions: Each condition's among those of the fit.
         is_crowd: Whether the conditions are too many for bands and error bars.
     """
 
     curves: Mapping[tuple[str, str], _Curve]
-    doses: Mapping[str, np.ndarray]
+    dose_days: Mapping[str, np.ndarray]
     units: Mapping[str, str]
     positions: Mapping[str, int]
     is_crowd: bool
@@ -92,13 +92,13 @@ def fit(
     fitted = _predict(estimate, rows, level, noise)
 
     if ax is not None:
-        _draw_panel(ax, rows, list(rows["condition"].unique()), fitted)
-        arms.legend(ax, "inside")
+        doses.draw_marks([ax], _draw_panel(ax, rows, fitted))
+        layout.legend_over_data(ax)
         return ax
 
-    def draw(panel: Axes, observable: str, conditions: Sequence[str]) -> None:
+    def draw(panel: Axes, observable: str, conditions: Sequence[str]) -> list[doses.Marks]:
         is_shown = (rows["observable"] == observable) & rows["condition"].isin(conditions)
-        _draw_panel(panel, rows[is_shown], conditions, fitted)
+        return _draw_panel(panel, rows[is_shown], fitted)
 
     pairs = zip(rows["condition"], rows["observable"], strict=True)
     return arms.draw_panels(fitted.positions, pairs, draw)
@@ -115,15 +115,15 @@ def _predict(estimate: "Estimate", rows: pd.DataFrame, level: float, noise: bool
     from bonejax.fitting.forecast import check_options  # noqa: PLC0415
 
     check_options(level, noise)
-    is_crowd = rows["condition"].nunique() > arms.MOST_NAMED
-    doses = {}
+    is_crowd = rows["condition"].nunique() > style.MOST_NAMED
+    dose_days = {}
     days = {}
     requests = {}
     for condition, own in rows[~rows["is_target"]].groupby("condition", sort=False):
         arm = fitted_arm(estimate.problem, condition)
-        doses[condition] = curves.dose_days(estimate, arm)
+        dose_days[condition] = curves.dose_days(estimate, arm)
         its_days = {
-            observable: _curve_days(times.to_numpy(), doses[condition], is_crowd)
+            observable: _curve_days(times.to_numpy(), dose_days[condition], is_crowd)
             for observable, times in own.groupby("observable", sort=False)["time"]
         }
         all_days = np.unique(np.concatenate(list(its_days.values())))
@@ -146,26 +146,26 @@ def _predict(estimate: "Estimate", rows: pd.DataFrame, level: float, noise: bool
             unit = curves.unit_of(requests[row.condition].arm, row.observable)
         if row.observable not in units or unit == curves.AS_MEASURED:
             units[row.observable] = "" if unit == "1" else unit
-    return _Fitted(found, doses, units, arms.positions(estimate.problem.scenarios), is_crowd)
+    return _Fitted(found, dose_days, units, arms.positions(estimate.problem.scenarios), is_crowd)
 
 
-def _curve_days(times: np.ndarray, doses: np.ndarray, is_crowd: bool) -> np.ndarray:
+def _curve_days(times: np.ndarray, dose_days: np.ndarray, is_crowd: bool) -> np.ndarray:
     """The days that draw a curve through some rows' times, and `inf` if one is at rest."""
     timed = times[np.isfinite(times)]
     if not len(timed):
         return np.unique(times)
     last_day = timed.max() or 1.0
     even = np.linspace(0, last_day, _CURVE_POINTS_IN_CROWD if is_crowd else _CURVE_POINTS)
-    doses = doses[doses < last_day]
-    if len(doses) <= _MOST_DOSES_RESOLVED:
-        gaps = np.diff(doses, append=last_day)
+    dose_days = dose_days[dose_days < last_day]
+    if len(dose_days) <= _MOST_DOSES_RESOLVED:
+        gaps = np.diff(dose_days, append=last_day)
         shares = _AFTER_DOSE[::4] if is_crowd else _AFTER_DOSE
-        after_doses = doses[:, None] + gaps[:, None] * shares
+        after_doses = dose_days[:, None] + gaps[:, None] * shares
         return np.unique(np.concatenate([even, after_doses.ravel(), times]))
     # Even days would meet each cycle at another phase, and draw a wave that is not there. So each
     # moves back to the dose before it, if that is near, and the curve is that of the troughs.
-    previous = doses[np.maximum(np.searchsorted(doses, even, side="right") - 1, 0)]
-    is_between_doses = (previous <= even) & (even - previous <= np.median(np.diff(doses)))
+    previous = dose_days[np.maximum(np.searchsorted(dose_days, even, side="right") - 1, 0)]
+    is_between_doses = (previous <= even) & (even - previous <= np.median(np.diff(dose_days)))
     troughs = np.where(is_between_doses, previous, even)
     return np.unique(np.concatenate([troughs, times]))
 
@@ -173,8 +173,8 @@ def _curve_days(times: np.ndarray, doses: np.ndarray, is_crowd: bool) -> np.ndar
 # Drawing
 
 
-def _draw_panel(ax: Axes, rows: pd.DataFrame, conditions: Sequence[str], fitted: _Fitted) -> None:
-    """Draw some rows. A panel of one observable labels all `conditions`, even those with none."""
+def _draw_panel(ax: Axes, rows: pd.DataFrame, fitted: _Fitted) -> list[doses.Marks]:
+    """Draw some rows with their curves. Returns the doses of their conditions."""
     rows = place_rows(ax, rows)
     observables = list(rows["observable"].unique())
     is_shared = len(observables) > 1
@@ -184,46 +184,48 @@ def _draw_panel(ax: Axes, rows: pd.DataFrame, conditions: Sequence[str], fitted:
         note = ""
         if is_shared:
             peak = its_rows[["value", "predicted"]].abs().max(axis=None) or 1.0
-            note = style.with_unit(observable, f"1 = {peak:.3g} {fitted.units[observable]}".strip())
-        by_condition = dict(list(its_rows.groupby("condition", sort=False)))
-        for condition in by_condition if is_shared else conditions:
+            note = style.relative_label(observable, peak, fitted.units[observable])
+        for condition, own in its_rows.groupby("condition", sort=False):
             look = arms.look(fitted.positions[condition], index if is_shared else None)
             if len(fitted.positions) == 1:  # with one arm, the colours are free for the observables
                 look = arms.look(index)
             curve = fitted.curves.get((condition, observable))
-            _draw_curve(ax, curve, peak, look, arms.label(condition, note), fitted.is_crowd)
-            if condition in by_condition:
-                _draw_data(ax, by_condition[condition], peak, look, fitted.is_crowd)
-                _draw_untimed(ax, by_condition[condition], curve, peak, look["color"])
+            label = style.series_label(condition, note)
+            has_curve = np.isfinite(own["time"]).any()
+            # Programs find these in `ax.lines` by their order, so it must stay.
+            _draw_data(ax, own, peak, look, "" if has_curve else label, fitted.is_crowd)
+            if curve is not None and has_curve:
+                _draw_curve(ax, curve, peak, look, label, fitted.is_crowd)
+            _draw_untimed(ax, own, curve, peak, look["color"])
 
-    timed = rows[np.isfinite(rows["time"])]
-    dosed = set(timed["condition"])
-    doses = {fitted.positions[each]: fitted.doses[each] for each in conditions if each in dosed}
-    arms.draw_doses(ax, doses, 0, timed["time"].max())
     if is_shared:
         style.label_axes(ax, y="relative to peak")
     else:
         style.label_axes(ax, y=style.with_unit(observables[0], fitted.units[observables[0]]))
+    timed = rows[np.isfinite(rows["time"])]
+    marks = [
+        doses.Marks("", fitted.dose_days[condition], style.colour(fitted.positions[condition]))
+        for condition in timed["condition"].unique()
+    ]
+    return doses.within(marks, [0, timed["time"].max()])
 
 
 def _draw_curve(
-    ax: Axes, curve: _Curve | None, peak: float, look: Mapping[str, Any], label: str, is_crowd: bool
+    ax: Axes, curve: _Curve, peak: float, look: Mapping[str, Any], label: str, is_crowd: bool
 ) -> None:
-    """A curve and its band. The line is drawn even if it is empty, for its entry in the legend."""
-    days = value = low = high = np.empty(0)
-    if curve is not None:
-        is_timed = np.isfinite(curve.days)
-        days = curve.days[is_timed]
-        value, low, high = (each[is_timed] / peak for each in curve.band)
+    """A curve and its band."""
+    is_timed = np.isfinite(curve.days)
+    days = curve.days[is_timed]
+    value, low, high = (each[is_timed] / peak for each in curve.band)
     # Its markers show only in the legend.
     markers: dict[str, Any] = {"markevery": [], "markersize": _MARKER_SIZE}
     ax.plot(days, value, label=label, linewidth=0.5 if is_crowd else 1.3, **markers, **look)
-    if len(days) and not is_crowd:
-        arms.draw_band(ax, days, low, high, look["color"])
+    if not is_crowd:
+        style.draw_band(ax, days, low, high, look["color"])
 
 
 def _draw_data(
-    ax: Axes, rows: pd.DataFrame, peak: float, look: Mapping[str, Any], is_crowd: bool
+    ax: Axes, rows: pd.DataFrame, peak: float, look: Mapping[str, Any], label: str, is_crowd: bool
 ) -> None:
     """Each value with a bar of one sigma, and each limit as a triangle."""
     x = rows["x"].to_numpy()
@@ -232,8 +234,8 @@ def _draw_data(
     is_measured = sides == 0
     points = {"color": look["color"], "linestyle": ""}
     if is_crowd:
-        ax.plot(x[is_measured], value[is_measured], **points, marker=".")
-    elif is_measured.any():
+        ax.plot(x[is_measured], value[is_measured], **points, marker=".", label=label)
+    else:
         sigma = rows["sigma"].to_numpy()
         is_log = rows["log"].to_numpy()
         # Under log noise a bar runs from value * exp(-sigma) to value * exp(sigma).
@@ -241,10 +243,10 @@ def _draw_data(
         log_bars = np.abs(value * np.expm1([-log_sigma, log_sigma]))
         bars = np.where(is_log, log_bars, sigma / peak)[:, is_measured]
         with_bars = {"marker": look["marker"], "markersize": _MARKER_SIZE, "elinewidth": 0.8}
-        with_bars["label"] = "_nolegend_"  # the curve has the entry
+        with_bars["label"] = label or "_nolegend_"
         ax.errorbar(x[is_measured], value[is_measured], bars, **points, **with_bars)
 
-    for side, marker in CENSORED_MARKERS.items():
+    for side, marker in style.CENSORED_MARKERS.items():
         if side in sides:
             ax.plot(x[sides == side], value[sides == side], marker=marker, mfc="none", **points)
     for column, marker in (("low", "^"), ("high", "v")):

@@ -6,26 +6,24 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from matplotlib.axes import Axes
 
-from bonejax.errors import InputError, unknown
+from bonejax.errors import InputError
 from bonejax.plot import doses, layout, style
-from bonejax.plot.selection import named
+from bonejax.plot.selection import choose_rows
 
 if TYPE_CHECKING:
     from bonejax.fitting.data import Measurements
     from bonejax.fitting.result import Fit
     from bonejax.populations.predictive_check import PredictiveCheck, Scenarios
 
-_BAND_OPACITY = 0.25
 _POINT_OPACITY = 0.45
 _MOST_COLUMNS = 4
 _ROW_HEIGHT = 2.2  # inches
 # A lone bin's band has no neighbour to reach to, so it is this share of its day wide on each side.
 _LONE_BIN_REACH = 0.05
-# By a row's `censored`: its marker, which points to where the true value lies, and its label.
-_POINTS = {0: ("o", "measurement"), 1: ("v", "below the limit"), -1: ("^", "above the limit")}
+# By a row's `censored`.
+_POINT_LABELS = {0: "measurement", 1: "below the limit", -1: "above the limit"}
 
 
 def vpc(
@@ -65,7 +63,7 @@ def vpc(
     else:
         raise InputError("This check is computed already. Give only ax, observe or group, by name.")
 
-    rows = _select_rows(check.measurements, observe, group)
+    rows = choose_rows(check.measurements, observe, "group", group, "measured observable")
     observables = list(rows["observable"].unique())
     cells = _cells(observables, list(rows["group"].unique()), ax)
     by_panel = dict(list(rows.groupby(["observable", "group"])))
@@ -89,20 +87,6 @@ def vpc(
     return panels[-1]
 
 
-def _select_rows(
-    rows: pd.DataFrame, observe: str | Sequence[str] | None, group: str | None
-) -> pd.DataFrame:
-    if group is not None:
-        known = list(rows["group"].unique())
-        if group not in known:
-            raise unknown("group", group, filter(None, known))
-        rows = rows[rows["group"] == group]
-    if observe is not None:
-        names = named(observe, list(rows["observable"].unique()), "measured observable")
-        rows = rows[rows["observable"].isin(names)]
-    return rows
-
-
 def _cells(
     observables: list[str], groups: list[str], ax: Axes | None
 ) -> dict[tuple[str, str], Axes]:
@@ -116,25 +100,26 @@ def _cells(
         )
     if ax is not None:
         return {keys[0]: ax}
+    if len(groups) == 1:
+        return dict(zip(keys, layout.grid(len(keys), _ROW_HEIGHT), strict=True))
     rows_per_observable = math.ceil(len(groups) / _MOST_COLUMNS)
-    columns = math.ceil(len(groups) / rows_per_observable) if len(groups) > 1 else None
-    return dict(zip(keys, layout.grid(len(keys), columns, _ROW_HEIGHT), strict=True))
+    columns = math.ceil(len(groups) / rows_per_observable)
+    return dict(zip(keys, style.panels(len(keys), columns, _ROW_HEIGHT), strict=True))
 
 
 def _draw_panel(ax: Axes, check: "PredictiveCheck", rows: pd.DataFrame) -> None:
     """One observable in one group: its rows, its percentiles and its doses."""
     first = rows.iloc[0]
     for censored, points in rows.groupby("censored"):
-        marker, label = _POINTS[censored]
         ax.plot(
             points["time"],
             points["value"],
-            marker,
+            style.CENSORED_MARKERS.get(censored, "o"),
             color=style.GREY,
             alpha=_POINT_OPACITY,
             markersize=3.5,
-            markeredgewidth=0,
-            label=label,
+            fillstyle="none" if censored else "full",
+            label=_POINT_LABELS[censored],
         )
     table = check.percentiles
     is_own = (table["observable"] == first["observable"]) & (table["group"] == first["group"])
@@ -143,7 +128,7 @@ def _draw_panel(ax: Axes, check: "PredictiveCheck", rows: pd.DataFrame) -> None:
     style.label_axes(ax, y=style.with_unit(first["observable"], check.units[first["observable"]]))
     style.time_axis(ax, check.measurements["time"].max())
     ax.set_title(first["group"], fontsize="medium", **style.PLAIN)
-    doses.draw_marks([ax], _shared_marks(check, rows), explained=[ax])
+    doses.draw_marks([ax], _shared_marks(check, rows))
 
 
 def _draw_percentiles(ax: Axes, table: pd.DataFrame, level: float) -> None:
@@ -159,9 +144,7 @@ def _draw_percentiles(ax: Axes, table: pd.DataFrame, level: float) -> None:
             days = days + _LONE_BIN_REACH * max(days[0], 1) * np.array([-1, 1])
         low, simulated, high = (np.resize(bins[x], len(days)) for x in ("low", "simulated", "high"))
         label = f"{100 * level:g} % band of simulated {name}"
-        ax.fill_between(
-            days, low, high, color=colour, alpha=_BAND_OPACITY, lw=0, label=_once(ax, label)
-        )
+        style.draw_band(ax, days, low, high, colour).set_label(_once(ax, label))
         ax.plot(days, simulated, dashes, color=colour, lw=0.8)
         label = _once(ax, f"measured {name}")
         ax.plot(bins["time"], bins["measured"], f".{dashes}", color="black", lw=1.2, label=label)
@@ -187,14 +170,14 @@ def _once(ax: Axes, label: str) -> str:
 
 def _shared_marks(check: "PredictiveCheck", rows: pd.DataFrame) -> list[doses.Marks]:
     """The doses of a panel's conditions, or none unless all have them on the same days."""
-    span = xr.DataArray([0, rows["time"].max()])
-    first, *others = (check.scenarios[condition] for condition in rows["condition"].unique())
-    marks = doses.marks_of(first, span)
-    schedule = [each.days.tolist() for each in marks]
-    for scenario in others:
-        if [each.days.tolist() for each in doses.marks_of(scenario, span)] != schedule:
-            return []
-    return marks
+    span = [0, rows["time"].max()]
+    first, *others = (
+        doses.within(doses.marks_of(check.scenarios[condition], style.GREY), span)
+        for condition in rows["condition"].unique()
+    )
+    schedule = [each.days.tolist() for each in first]
+    is_shared = all([each.days.tolist() for each in marks] == schedule for marks in others)
+    return first if is_shared else []
 
 
 def _add_figure_legend(panels: list[Axes]) -> None:

@@ -11,9 +11,9 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from bonejax.errors import InputError
-from bonejax.plot import arms, style
+from bonejax.plot import arms, doses, layout, style
 from bonejax.plot.fit_rows import place_rows
-from bonejax.plot.selection import named
+from bonejax.plot.selection import named, split_conditions
 
 _ENDS = ("", "_low", "_high")
 
@@ -27,7 +27,7 @@ class _Series(NamedTuple):
     """
 
     data: xr.Dataset
-    doses: np.ndarray
+    dose_days: np.ndarray
     position: int
 
     def has(self, observable: str) -> bool:
@@ -60,8 +60,8 @@ def prediction(
     if not pairs:
         raise InputError(f"There is nothing to plot: this prediction has no {observables[0]}.")
 
-    def draw(panel: Axes, observable: str, labels: Sequence[str]) -> None:
-        _draw_panel(panel, observable, {label: series[label] for label in labels})
+    def draw(panel: Axes, observable: str, labels: Sequence[str]) -> list[doses.Marks]:
+        return _draw_panel(panel, observable, {label: series[label] for label in labels})
 
     if ax is None:
         return arms.draw_panels(series, pairs, draw)
@@ -71,8 +71,8 @@ def prediction(
             f"One set of axes takes one observable, and there are {len(observables)}. Choose one, "
             f"as observe={observables[0]!r}, or leave out ax."
         )
-    draw(ax, observables[0], list(series))
-    arms.legend(ax, "inside")
+    doses.draw_marks([ax], draw(ax, observables[0], [label for label, _ in pairs]))
+    layout.legend_over_data(ax)
     return ax
 
 
@@ -94,13 +94,11 @@ def _split_into_series(result: object) -> dict[str, _Series]:
                 "This plot takes what a fit's predict returns, or a dict of those, not this "
                 f"{type(data).__name__}."
             )
-        doses = json.loads(data.attrs.get("doses", "{}"))
+        dose_days = json.loads(data.attrs.get("doses", "{}"))
         fitted = arms.positions(filter(None, json.loads(data.attrs.get("fitted_conditions", "[]"))))
         fitted_count = max(fitted_count, len(fitted))
-        by_condition = _by_condition(data)
-        for condition, own in by_condition.items():
-            label = arms.label(str(key), condition if len(by_condition) > 1 or not key else "")
-            found[label] = (own, np.array(doses.get(condition, []), float))
+        for condition, label, own in split_conditions(_in_order_of_time(data), str(key)):
+            found[label] = (own, np.array(dose_days.get(condition, []), float))
             if condition in fitted and fitted[condition] not in positions.values():
                 positions[label] = fitted[condition]
 
@@ -111,15 +109,10 @@ def _split_into_series(result: object) -> dict[str, _Series]:
     return {label: _Series(*found[label], positions[label]) for label in found}
 
 
-def _by_condition(data: xr.Dataset) -> dict[str, xr.Dataset]:
-    if "condition" not in data.coords:
-        data = data.assign_coords(condition="")
-    for dimension in ("condition", "time"):
-        if dimension not in data.dims:
-            data = data.expand_dims(dimension)
-    data = data.isel(time=np.argsort(data["time"].values, kind="stable"))
-    conditions = data["condition"].values
-    return {str(condition): data.isel(condition=row) for row, condition in enumerate(conditions)}
+def _in_order_of_time(data: xr.Dataset) -> xr.Dataset:
+    if "time" not in data.dims:
+        data = data.expand_dims("time")
+    return data.isel(time=np.argsort(data["time"].values, kind="stable"))
 
 
 def _unused_position(taken: Sequence[int], first: int) -> int:
@@ -132,12 +125,11 @@ def _unused_position(taken: Sequence[int], first: int) -> int:
     )
 
 
-def _draw_panel(ax: Axes, observable: str, series: Mapping[str, _Series]) -> None:
-    """One observable. A series that lacks it still gets its entry in the legend."""
-    present = {label: each for label, each in series.items() if each.has(observable)}
+def _draw_panel(ax: Axes, observable: str, series: Mapping[str, _Series]) -> list[doses.Marks]:
+    """One observable of some series. Returns their doses."""
     tables = [
         pd.DataFrame({"condition": label, "time": each.data["time"].values})
-        for label, each in present.items()
+        for label, each in series.items()
     ]
     rows = pd.concat(tables, ignore_index=True)
     rows = place_rows(ax, rows.assign(observable=observable, is_target=False, target=0))
@@ -149,22 +141,20 @@ def _draw_panel(ax: Axes, observable: str, series: Mapping[str, _Series]) -> Non
         look = arms.look(each.position, variant=colours.count(style.colour(each.position)))
         look["marker"] = ""
         colours.append(look["color"])
-        if label not in present:
-            ax.plot([], [], label=label, **look)
-            continue
         x = places[label].to_numpy()
         value, low, high = (each.data[observable + end].values for end in _ENDS)
         is_timed = np.isfinite(each.data["time"].values)
         is_on_curve = is_timed & (len(np.unique(x[is_timed])) > 1)  # one day makes no line
         ax.plot(x[is_on_curve], value[is_on_curve], label=label, **look)
-        if is_on_curve.any() and len(series) <= arms.MOST_NAMED:
-            arms.draw_band(ax, x[is_on_curve], low[is_on_curve], high[is_on_curve], look["color"])
+        if is_on_curve.any() and len(series) <= style.MOST_NAMED:
+            style.draw_band(ax, x[is_on_curve], low[is_on_curve], high[is_on_curve], look["color"])
         for alone in np.flatnonzero(~is_on_curve):
             arms.draw_dashes(ax, x[[alone]], value[[alone]], look["color"])
             arms.draw_interval(ax, x[alone], low[alone], high[alone], look["color"])
 
-    days = rows["time"][np.isfinite(rows["time"])]
-    doses = {each.position: each.doses for each in present.values()}
-    arms.draw_doses(ax, doses, days.min(), days.max())
-    variable = next(iter(present.values())).data[observable]
+    variable = next(iter(series.values())).data[observable]
     style.label_axes(ax, y=style.with_unit(observable, style.unit_of(variable)))
+    marks = [
+        doses.Marks("", each.dose_days, style.colour(each.position)) for each in series.values()
+    ]
+    return doses.within(marks, rows["time"])

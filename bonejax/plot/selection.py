@@ -1,4 +1,4 @@
-"""Which of a result's observables to draw, and which of them can share an axis."""
+"""Which of a result's observables and conditions to draw, and which of them can share an axis."""
 
 import functools
 import logging
@@ -6,14 +6,15 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from bonejax.errors import InputError, resolve
+from bonejax.errors import InputError, resolve, unknown
 from bonejax.models.buenzli2012 import Buenzli2012
 from bonejax.models.lemaire2004 import Lemaire2004
 from bonejax.models.postmenopausal import Postmenopausal
 from bonejax.plot.layout import MOST_PANELS
-from bonejax.plot.style import label, unit_of, with_unit
+from bonejax.plot.style import label, series_label, unit_of, with_unit
 
 # Variables that have one unit, and so can share an axis.
 Group = list[xr.DataArray]
@@ -83,7 +84,7 @@ def default_names(known: Sequence[str]) -> list[str]:
 
 
 def _with_usual_only(names: list[str], prefix: str) -> list[str]:
-    """The names, with any complete result under this prefix cut down and put first."""
+    """The names, with any complete result under this prefix cut down."""
     own = {name.removeprefix(prefix) for name in names if name.startswith(prefix)}
     for model, of_run, of_steady_state in _USUAL:
         # A steady state lacks the accumulators, of which BMD is one.
@@ -91,8 +92,9 @@ def _with_usual_only(names: list[str], prefix: str) -> list[str]:
             usual = of_run if own >= set(of_run) else of_steady_state
             of_interventions = {name for name in own if "." in name}
             of_solve = {prefix + name for name in _observables_of(model) | of_interventions}
-            others = [name for name in names if name not in of_solve]
-            return [*(prefix + name for name in usual if name in own), *others]
+            place = next(index for index, name in enumerate(names) if name in of_solve)
+            later = [name for name in names[place:] if name not in of_solve]
+            return [*names[:place], *(prefix + name for name in usual if name in own), *later]
     return names
 
 
@@ -117,6 +119,45 @@ def choose_outputs(
         report_left_off(names[1:], "one Axes takes one output")
         return names[:1]
     return names
+
+
+def choose_rows(
+    rows: pd.DataFrame, observe: str | Sequence[str] | None, column: str, only: object, kind: str
+) -> pd.DataFrame:
+    """The rows of some observables that have one name in a column. None stands for all."""
+    if only is not None:
+        known = list(rows[column].unique())
+        name = str(only)  # a subject may be given as a number
+        if name not in known:
+            raise unknown(column, name, filter(None, known))
+        rows = rows[rows[column] == name]
+    if observe is not None:
+        names = named(observe, list(rows["observable"].unique()), kind)
+        rows = rows[rows["observable"].isin(names)]
+    return rows
+
+
+class Condition(NamedTuple):
+    """One condition of a dataset, and its label in a legend."""
+
+    name: str
+    label: str
+    data: xr.Dataset
+
+
+def split_conditions(data: xr.Dataset, key: str) -> list[Condition]:
+    """Each condition of a dataset, which may be under a `key` in a user's dict of them."""
+    if "condition" not in data.coords or data["condition"].dims not in ((), ("condition",)):
+        return [Condition("", key, data)]
+    if "condition" not in data.dims:  # one has been selected
+        name = str(data["condition"].item())
+        return [Condition(name, key or name, data)]
+    names = [str(name) for name in data["condition"].values]
+    is_key_enough = bool(key) and len(names) == 1
+    return [
+        Condition(name, key if is_key_enough else series_label(key, name), data.isel(condition=row))
+        for row, name in enumerate(names)
+    ]
 
 
 def report_left_off(names: Sequence[str], reason: str) -> None:

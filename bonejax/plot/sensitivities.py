@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from bonejax.errors import InputError, require_int
-from bonejax.plot import layout, style
+from bonejax.plot import doses, layout, style
 from bonejax.plot.selection import choose_outputs
 from bonejax.sensitivity.results import MEASURES, importance
 
@@ -69,11 +69,14 @@ def sensitivity(
             _draw_bars(panel, each, measures)
         panel.set_title(name, **style.PLAIN)
     if other_dims:
-        layout.share_time(panels, first[other_dims[0]])
+        x = first[other_dims[0]]
+        layout.share_time(panels, x)
+        if layout.is_in_days(x):
+            doses.draw_marks(panels, doses.within(doses.stored_marks(result, style.GREY), x))
         if ax is None:
             layout.legends_beside(panels)
         else:
-            style.legend_beside(ax)
+            style.legend(ax, **layout.BESIDE)
     return panels[0]
 
 
@@ -134,7 +137,5 @@ def _draw_lines(ax: Axes, result: xr.Dataset, measure: str, along: str, shown: l
         ax.plot(x, values, label=str(parameter), **line)
         half_width = own.get(f"{measure}_conf")
         if half_width is not None:
-            low = values - half_width
-            high = values + half_width
-            ax.fill_between(x, low, high, color=line["color"], alpha=0.2, lw=0)
+            style.draw_band(ax, x, values - half_width, values + half_width, line["color"])
     style.label_axes(ax, y=MEASURES[measure])

@@ -1,5 +1,6 @@
 """What every plot shares: axes, labels, colours and saving."""
 
+import math
 import re
 from typing import Any
 
@@ -9,11 +10,13 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.container import Container
 from matplotlib.figure import Figure
+from matplotlib.legend import Legend
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 from numpy.typing import ArrayLike
 
 from bonejax.errors import InputError
 from bonejax.io import files
+from bonejax.io.tables.times import DAYS_PER_UNIT
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -22,22 +25,24 @@ GREY = "#777777"
 # Keywords for any text that a user wrote, so that "$5 to $10" is not read as a formula.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 SUFFIXES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff", ".webp")
+# A censored row is drawn at its limit, as an open triangle that points to where the truth lies.
+CENSORED_MARKERS = {1: "v", -1: "^"}
+BAND_OPACITY = 0.2
 
 _DASHES = ("-", "--", ":", "-.")
+# No more series than this can each have a line of their own.
+MOST_NAMED = len(COLOURS) * len(_DASHES)
 # The labels that Matplotlib itself gives to what was drawn without one.
 _AUTOMATIC_LABEL = re.compile(r"_child\d+|_nolegend_")
-# In inches: Matplotlib's usual width, and a height that grows with the number of panels.
-_FIGURE_WIDTH = 6.4
+# In inches. A figure of one column has Matplotlib's usual width.
+_BASE_WIDTH = 2.0
+_WIDTH_PER_COLUMN = 4.4
 _BASE_HEIGHT = 2.0
-_HEIGHT_PER_PANEL = 1.7
+ROW_HEIGHT = 1.7
 
-DAYS_PER_YEAR = 365.25
+_YEAR = DAYS_PER_UNIT["year"]
 # A run that is longer than this many days, which is two years, has its time in years.
 _LONGEST_IN_DAYS = 731
-# Across a panel, more marks than this run into each other.
-_MOST_DOSE_MARKS = 80
-# The share of a panel's height that a row of them takes.
-DOSE_ROW_HEIGHT = 0.045
 
 
 def colour(index: int) -> str:
@@ -56,13 +61,15 @@ def line_style(index: int) -> dict[str, Any]:
     return {"color": colour(index), "linestyle": dashes(times_round_palette)}
 
 
-def panels(count: int, *, sharex: bool = False) -> list[Axes]:
-    """A column of axes in a new figure, which `pyplot.show` and notebooks display."""
+def panels(count: int, columns: int = 1, row_height: float = ROW_HEIGHT) -> list[Axes]:
+    """Axes, row by row, in a new figure that `pyplot.show` and notebooks display."""
     from matplotlib import pyplot  # noqa: PLC0415 - slow to import, and needless for files
 
-    height = _BASE_HEIGHT + _HEIGHT_PER_PANEL * count
-    figure = pyplot.figure(figsize=(_FIGURE_WIDTH, height), layout="constrained")
-    return list(figure.subplots(count, sharex=sharex, squeeze=False)[:, 0])
+    rows = math.ceil(count / columns)
+    size = (_BASE_WIDTH + _WIDTH_PER_COLUMN * columns, _BASE_HEIGHT + row_height * rows)
+    figure = pyplot.figure(figsize=size, layout="constrained")
+    cells = figure.add_gridspec(rows, columns)
+    return [figure.add_subplot(cells[position]) for position in range(count)]
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -90,6 +97,16 @@ def label(variable: xr.DataArray) -> str:
     return with_unit(str(variable.attrs.get("long_name", variable.name)), unit_of(variable))
 
 
+def series_label(group: str, subject: str) -> str:
+    """Both with a colon between them, as in "placebo: CTX", or whichever is not blank."""
+    return ": ".join(filter(None, (group, subject)))
+
+
+def relative_label(name: str, peak: float, unit: str) -> str:
+    """The label of a series that has been divided by its peak."""
+    return with_unit(name, f"1 = {peak:.3g} {unit}".strip())
+
+
 def label_axes(ax: Axes, x: str | None = None, y: str | None = None) -> None:
     """Label either axis, or both, as plain text."""
     if x is not None:
@@ -102,8 +119,8 @@ class _YearLocator(MaxNLocator):
     """Ticks at round numbers of years, on an axis whose data are days."""
 
     def tick_values(self, vmin: float, vmax: float) -> Any:  # Matplotlib's stubs deny it an array
-        years = super().tick_values(vmin / DAYS_PER_YEAR, vmax / DAYS_PER_YEAR)
-        return DAYS_PER_YEAR * np.asarray(years)
+        years = super().tick_values(vmin / _YEAR, vmax / _YEAR)
+        return _YEAR * np.asarray(years)
 
 
 def time_axis(ax: Axes, last_day: float) -> None:
@@ -115,26 +132,13 @@ def time_axis(ax: Axes, last_day: float) -> None:
         label_axes(ax, x="time (day)")
         return
     ax.xaxis.set_major_locator(_YearLocator("auto", steps=[1, 2, 5, 10]))
-    ax.xaxis.set_major_formatter(FuncFormatter(lambda day, _: f"{day / DAYS_PER_YEAR:g}"))
+    ax.xaxis.set_major_formatter(FuncFormatter(lambda day, _: f"{day / _YEAR:g}"))
     label_axes(ax, x="time (year)")
 
 
-def mark_doses(ax: Axes, days: ArrayLike, colour: str, row: int = 0) -> None:
-    """Mark doses along the foot of the axes. Each `row` is drawn above the one before.
-
-    Doses that come too close together to be told apart, as daily ones do, are joined into a bar.
-    """
-    height = DOSE_ROW_HEIGHT * (row + 0.75)  # the first stands clear of the axis and its ticks
-    foot = ax.get_xaxis_transform()
-    marks = np.sort(np.ravel(days))
-    if len(marks) > _MOST_DOSE_MARKS:
-        span = max(marks[-1] - marks[0], ax.dataLim.width)
-        is_apart = np.diff(marks) > span / _MOST_DOSE_MARKS
-        starts = marks[np.append(True, is_apart)]
-        stops = marks[np.append(is_apart, True)]
-        ax.hlines(np.full(starts.shape, height), starts, stops, colour, lw=4, transform=foot)
-        marks = np.union1d(starts, stops)
-    ax.scatter(marks, np.full(marks.shape, height), 25, colour, marker="|", transform=foot)
+def draw_band(ax: Axes, x: ArrayLike, low: ArrayLike, high: ArrayLike, colour: str) -> Artist:
+    """The band around a curve."""
+    return ax.fill_between(x, low, high, color=colour, alpha=BAND_OPACITY, linewidth=0)
 
 
 def labelled(ax: Axes) -> list[Artist | Container]:
@@ -147,7 +151,7 @@ def labelled(ax: Axes) -> list[Artist | Container]:
     ]
 
 
-def legend(ax: Axes, **options: Any) -> None:
+def legend(ax: Axes, **options: Any) -> Legend:
     """A legend of everything that has a label, as plain text. `options` are `Axes.legend`'s."""
     handles = labelled(ax)
     # The labels are put in afterwards, since a legend too may drop any that start with `_`.
@@ -155,11 +159,8 @@ def legend(ax: Axes, **options: Any) -> None:
     box = ax.legend(handles, placeholders, **{"frameon": False, **options})
     for text, handle in zip(box.get_texts(), handles, strict=True):
         text.set(text=handle.get_label(), **PLAIN)
-
-
-def legend_beside(ax: Axes) -> None:
-    """A legend to the right of the axes, where it hides no line."""
-    legend(ax, loc="upper left", bbox_to_anchor=(1, 1))
+    box.get_title().set(**PLAIN)
+    return box
 
 
 def save_figure(figure: Figure, path: files.PathLike, *more: files.PathLike) -> None:

@@ -92,7 +92,7 @@ def sweep(
     outputs = _drawable_outputs(result, observe, has_one_panel=ax is not None)
     names = [str(output.values.name) for output in outputs]
     has_maps = any(output.is_map for output in outputs)
-    panels = layout.panels_for_outputs(names, ax, _MAP_HEIGHT if has_maps else layout.ROW_HEIGHT)
+    panels = layout.panels_for_outputs(names, ax, _MAP_HEIGHT if has_maps else style.ROW_HEIGHT)
 
     legend_titles = []
     for panel, name, output in zip(panels, names, outputs, strict=True):
@@ -104,7 +104,7 @@ def sweep(
     if ax is None:
         layout.legends_beside(panels, legend_titles)
     elif outputs[0].along and style.labelled(ax):
-        layout.legend(ax, legend_titles[0])
+        style.legend(ax, title=legend_titles[0])
     return panels[0]
 
 
@@ -132,8 +132,9 @@ def _finish_curves(panels: list[Axes], outputs: list[_Output], result: xr.Datase
             for panel in its_panels:
                 _label_parameter_axis(panel, x)
         elif layout.is_in_days(x):
-            lowest = layout.share_time(its_panels, x)
-            doses.draw_marks(its_panels, doses.stored_marks(result, x), explained=lowest)
+            layout.share_time(its_panels, x)
+            # Any other colour would pass for that of one of the swept values.
+            doses.draw_marks(its_panels, doses.within(doses.stored_marks(result, style.GREY), x))
 
 
 def _drawable_outputs(

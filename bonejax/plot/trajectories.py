@@ -1,5 +1,6 @@
 """Plots of runs against time: one run's observables, or several runs on the same panels."""
 
+import json
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias, cast
 
@@ -18,6 +19,7 @@ from bonejax.plot.selection import (
     named,
     needs_log,
     peak,
+    split_conditions,
     variable_names,
 )
 from bonejax.solve.results import Run, scenario_of
@@ -60,7 +62,8 @@ def trajectory(
 
     Args:
         run: What `simulate` returned, or its dataset. Or several of those by name, as
-            `{"placebo": a, "treated": b}`, which may differ in their times and observables.
+            `{"placebo": a, "treated": b}`, which may differ in their times and observables. Each
+            `condition` of a dataset is such a run.
         ax: Where to draw. If the units differ, each observable is divided by its peak, which the
             legend gives. By default, a new figure in which only observables of like unit, size and
             range share a panel. With several runs, each observable has its own.
@@ -72,9 +75,10 @@ def trajectory(
     Returns:
         The axes. Of several panels it is the lowest, and `ax.figure.axes` lists them all.
     """
-    is_comparison = isinstance(run, Mapping) and not isinstance(run, xr.Dataset)
-    runs = cast(Mapping[str, Run | xr.Dataset], run if is_comparison else {"": run})
+    is_dict = isinstance(run, Mapping) and not isinstance(run, xr.Dataset)
+    runs = cast(Mapping[str, Run | xr.Dataset], run if is_dict else {"": run})
     courses = _courses(runs, scenario)
+    is_comparison = is_dict or len(courses) > 1
     curves = _curves(courses, observe)
     run_names = [course.name for course in courses] if is_comparison else []
     # A count that goes on from what the axes show gives a second call new colours.
@@ -86,16 +90,17 @@ def trajectory(
         _draw_together(ax, curves, run_names, first_colour)
         style.legend(ax)
         panels = [ax]
-    lowest = layout.share_time(panels, courses[0].time)
+    layout.share_time(panels, courses[0].time)
 
     marks = []
     for index, course in enumerate(courses, first_colour):
         colour = style.colour(index) if is_comparison else ""
         if course.scenario is None:
-            marks += doses.stored_marks(course.data, course.time, colour)
+            its_marks = doses.stored_marks(course.data, colour)
         else:
-            marks += doses.marks_of(course.scenario, course.time, colour)
-    doses.draw_marks(panels, marks, explained=lowest)
+            its_marks = doses.marks_of(course.scenario, colour)
+        marks += doses.within(its_marks, course.time)
+    doses.draw_marks(panels, marks)
     return panels[-1]
 
 
@@ -105,14 +110,20 @@ def trajectory(
 def _courses(runs: Mapping[str, Run | xr.Dataset], scenario: Scenarios | None) -> list[_Course]:
     if not runs:
         raise InputError('There are no runs to plot. Give some, as {"placebo": a, "treated": b}.')
-    scenarios = scenario if isinstance(scenario, Mapping) else dict.fromkeys(runs, scenario)
-    for name in scenarios:
-        if name not in runs:
-            raise unknown("run", name, filter(None, map(str, runs)), " among the scenarios")
-    return [_course(str(name), run, scenarios.get(name)) for name, run in runs.items()]
+    courses = [course for key, run in runs.items() for course in _courses_in(str(key), run)]
+    if scenario is None:
+        return courses
+    names = [course.name for course in courses]
+    given = scenario if isinstance(scenario, Mapping) else dict.fromkeys(names, scenario)
+    by_name = {str(name): as_scenario(each) for name, each in given.items()}
+    for name in by_name:
+        if name not in names:
+            raise unknown("run", name, filter(None, names), " among the scenarios")
+    return [each._replace(scenario=by_name.get(each.name, each.scenario)) for each in courses]
 
 
-def _course(name: str, run: Run | xr.Dataset, given: Scenario | Model | None) -> _Course:
+def _courses_in(name: str, run: Run | xr.Dataset) -> list[_Course]:
+    """A run, or each condition of a dataset."""
     data = run.to_xarray() if isinstance(run, Run) else run
     if not isinstance(data, xr.Dataset) or not ("day" in data.coords or "time" in data.coords):
         culprit = f"{name!r}, a {type(run).__name__}," if name else f"this {type(run).__name__}"
@@ -125,9 +136,29 @@ def _course(name: str, run: Run | xr.Dataset, given: Scenario | Model | None) ->
     if "time" not in data.dims:  # a run of one day
         data = data.expand_dims("time")
 
-    if given is None and isinstance(run, Run):
-        given = scenario_of(run)
-    return _Course(name, data, data[time_name], None if given is None else as_scenario(given))
+    scenario = scenario_of(run) if isinstance(run, Run) else None
+    conditions = split_conditions(data, name)
+    recorded = _recorded_scenarios(data)
+    courses = []
+    for condition, label, own in conditions:
+        if condition in recorded:  # the command line pads what a run lacks with NaN
+            lacking = [each for each in variable_names(own) if own[each].isnull().all()]
+            own = own.drop_vars(lacking).assign_attrs(scenario=recorded[condition])
+        elif (
+            len(conditions) > 1
+        ):  # `xr.concat` keeps the first's scenario, but the doses may differ
+            own = own.assign_attrs(scenario="")
+        courses.append(_Course(label, own, own[time_name], scenario))
+    return courses
+
+
+def _recorded_scenarios(data: xr.Dataset) -> Mapping[str, str]:
+    """The text of each condition's scenario file, if the command line wrote this dataset."""
+    try:
+        recorded = json.loads(data.attrs.get("scenarios", "{}"))
+    except (TypeError, ValueError):  # a user's own attribute of that name
+        return {}
+    return recorded if isinstance(recorded, dict) else {}
 
 
 def _curves(courses: Sequence[_Course], observe: str | Sequence[str] | None) -> list[_Curve]:
@@ -184,7 +215,7 @@ def _draw_together(
         divisor = 1.0
         if not has_one_unit:
             divisor = max(peak(curve.variable) for curve in group) or 1.0
-            subject = style.with_unit(subject, f"1 = {divisor:.3g} {unit}".strip())
+            subject = style.relative_label(subject, divisor, unit)
         for run, time, variable in group:
             if not run_names:
                 line = style.line_style(first_colour + index)
@@ -194,7 +225,7 @@ def _draw_together(
                 label = run_names[run]
             else:
                 line = {"color": style.colour(first_colour + run), "linestyle": style.dashes(index)}
-                label = f"{run_names[run]}: {subject}"
+                label = style.series_label(run_names[run], subject)
             _draw_lines(ax, time, variable / divisor, label, line)
 
     largest = [max((curve.variable for curve in group), key=peak) for group in quantities]

@@ -35,6 +35,14 @@ def test_the_curve_and_band_include_the_scale_and_offset():
     assert ax.get_ylabel() == "x (as measured)"
 
 
+def test_each_arm_has_its_data_and_then_its_curve_among_the_lines():
+    best = p.trial_fit()
+    _divider, data, curve = bj.plot.fit(best, condition="low").lines[:3]
+    rows = best.residuals.query("condition == 'low'")
+    assert list(data.get_ydata()) == list(rows["value"])
+    assert curve.get_label() == "low"
+
+
 @pytest.mark.parametrize("plot", ["fit", "residuals"])
 def test_users_names_stay_text_on_the_axes_given(plot):
     ax = pyplot.subplots()[1]

@@ -1,5 +1,8 @@
 """Plots of runs."""
 
+import dataclasses
+import json
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -140,6 +143,35 @@ def test_a_saved_scenario_gives_the_doses_and_daily_ones_are_a_bar():
     assert [bar[:, 0].tolist() for bar in bars.get_segments()] == [[0, 199], [300, 300], [400, 450]]
     stored.attrs["scenario"] = stored.attrs["scenario"].replace("Bolus", "NotDefinedHere")
     assert marks(bj.plot.trajectory(stored)) == []
+
+
+class Weighted(Bolus):
+    """Its `doses` needs a JAX array, which a plain field is only in a solve."""
+
+    weights: np.ndarray = dataclasses.field(kw_only=True)
+
+    def doses(self):
+        return {"depot": (self.days, self.weights.at[0].set(0))}
+
+
+def test_a_users_doses_are_found_as_in_a_solve():
+    scenario = bj.Scenario(Decay(), drug=Weighted([1, 2], [1, 1], weights=np.ones(2)))
+    assert marks(bj.plot.trajectory(dataset([0, 9], x=[1, 1]), scenario=scenario)) == [[2]]
+
+
+def test_each_condition_of_a_file_is_a_run_with_its_own_doses():
+    runs = [dataset([0, 9], x=[1, 1], C=[np.nan] * 2), dataset([0, 9], x=[1, 3], C=[0, 1])]
+    scenarios = {"placebo": bj.Scenario(Decay()), "treated": DOSED}
+    texts = {name: provenance(each)["scenario"] for name, each in scenarios.items()}
+    stored = xr.concat(runs, "condition").assign_coords(condition=list(scenarios))
+    stored.attrs["scenarios"] = json.dumps(texts)
+    ax = bj.plot.trajectory(stored)
+    assert panels(ax) == [["placebo", "treated"], ["treated"]]
+    assert [line.get_ydata()[-1] for line in ax.figure.axes[0].lines] == [1, 3]
+    assert marks(ax) == marks(bj.plot.trajectory(stored.sel(condition="treated"))) == [[0, 4]]
+    assert panels(bj.plot.trajectory({"old": stored}, observe="C")) == [["old: treated"]]
+    joined_by_hand = stored.assign_attrs(scenarios="two arms", scenario=texts["treated"])
+    assert marks(bj.plot.trajectory(joined_by_hand)) == []
 
 
 def test_any_names_are_shown_as_written():

@@ -88,7 +88,7 @@ def test_a_whole_run_is_cut_down_but_what_is_beside_it_is_not():
     result = swept(A, a=A)
     result = result.assign(dict.fromkeys(names, result["x"]))
     labels = [ax.get_ylabel() for ax in bj.plot.sweep(result).figure.axes]
-    assert labels == [f"{x} (pM)" for x in ("run.OBp", "run.OBa", "run.OCa", "run.BV_change", "x")]
+    assert labels == [f"{x} (pM)" for x in ("x", "run.OBp", "run.OBa", "run.OCa", "run.BV_change")]
 
 
 @pytest.mark.parametrize(
