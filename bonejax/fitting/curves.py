@@ -18,7 +18,6 @@ import pandas as pd
 
 from bonejax.core import assembly
 from bonejax.core.equations import layout
-from bonejax.core.scenario import Scenario
 from bonejax.errors import InputError, SolveError
 from bonejax.fitting.arms import Arm
 from bonejax.fitting.bands import Band, band
@@ -88,15 +87,9 @@ def unit_of(arm: Arm, name: str) -> str:
 def dose_days(estimate: Estimate, arm: Arm) -> np.ndarray:
     """The distinct days on which an arm is given a dose, in order."""
     values = estimate.problem.box.values(estimate.best.coordinates)
-    series = _dose_series(with_padded_doses(arm.at(values)))
-    given = [np.asarray(days)[np.asarray(amounts) != 0] for days, amounts in series]
-    days = np.unique(np.concatenate([[], *given]))
+    given = assembly.dose_days(with_padded_doses(arm.at(values)))
+    days = np.unique(np.concatenate([[], *given.values()]))
     return days[np.isfinite(days) & (days >= 0)]
-
-
-@jax.jit  # so that a user's `doses` method runs as it does in a solve
-def _dose_series(scenario: Scenario) -> list[tuple[jax.Array, jax.Array]]:
-    return [(series.days, series.amounts) for series in assembly.doses(scenario)]
 
 
 def measured_observables(estimate: Estimate) -> dict[str, bool]:
