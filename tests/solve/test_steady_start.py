@@ -5,6 +5,7 @@ from types import SimpleNamespace
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.optimize import root
 
@@ -72,6 +73,14 @@ def test_the_start_follows_the_parameters_in_both_modes():
     # Both infusions start on day 0. Only the one that is not in the history can be delayed.
     assert gradient["pth.start"] == 0
     assert gradient["more.start"] == pytest.approx(-0.6 * np.exp(-0.3 * DAYS[1:]).sum(), rel=1e-6)
+
+
+def test_a_fit_finds_the_strength_of_a_disease_from_its_start_alone():
+    data = pd.DataFrame({"time": [0.0], "observable": "x", "value": 20.0, "sigma": 0.5})
+    best = bj.fit(DISEASE, data, free={"pth.rate": (1, 9)}, starts=1)
+    # The start is rate / k, and k is 0.3.
+    assert best.values["pth.rate"] == pytest.approx(0.3 * 20, rel=1e-6)
+    assert best.standard_errors["pth.rate"] == pytest.approx(0.3 * 0.5, rel=1e-6)
 
 
 def test_in_a_batch_only_the_run_without_a_start_fails():
