@@ -335,9 +335,11 @@ def _is_changed(
         theirs = _given_value(other, fitted)
         if theirs is None:
             continue
-        # More doses of the same size are the same dose, unless one entry is meant.
-        is_same_size = where.entry is None and np.array_equal(np.unique(value), np.unique(theirs))
-        if is_same_size or np.array_equal(value, theirs):
+        # More doses of one size are the same dose, unless one entry is meant. Of several sizes,
+        # they would have another mean, and the mean is what was fitted.
+        sizes = np.unique(theirs)
+        is_one_size = len(sizes) == 1 and np.array_equal(np.unique(value), sizes)
+        if (is_one_size and where.entry is None) or np.array_equal(value, theirs):
             return False
     return True
 

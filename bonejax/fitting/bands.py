@@ -9,6 +9,9 @@ the part that is inside. A prediction that moves along an unidentifiable directi
 uncertain as the bounds allow, one that does not keeps its usual interval, and a parameter on its
 bound moves a prediction only one way.
 
+The ellipsoid is the same whether a prediction is linear in a parameter or in its logarithm, but the
+bounds are not. On a logarithmic side each is put at the further of its two places: see `_room`.
+
 The noise of a new measurement is one more independent error. For one group of rows and a linear
 model, the two intervals are the confidence and prediction intervals of ordinary regression.
 """
@@ -20,6 +23,7 @@ import numpy as np
 
 from bonejax.fitting.estimate import Estimate, NewNoise
 from bonejax.fitting.uncertainty import Spread, Uncertainty
+from bonejax.ranges import Box
 
 # This much curvature is added to every direction, so that a flat one has an ellipsoid too. Across
 # the whole box it raises chi-square by a millionth.
@@ -60,7 +64,9 @@ def band(
     """
     uncertainty = estimate.uncertainty
     multiples = uncertainty.critical_values(gradients, level)
-    ellipsoid = _BoxedEllipsoid(uncertainty, estimate.best.coordinates)
+    ellipsoid = _BoxedEllipsoid(
+        uncertainty, *_room(estimate.problem.box, estimate.best.coordinates)
+    )
     # Each array of reaches has two rows: how far the interval goes down, and how far up.
     reaches = np.array([ellipsoid.reach(sign * gradients, multiples) for sign in (-1, 1)])
 
@@ -120,6 +126,17 @@ def _reach_with_noise(
     return np.array(multiples) * np.hypot(errors, sigma)
 
 
+def _room(box: Box, centre: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The lowest and the highest step from the optimum that each parameter's bounds allow.
+
+    Near the foot of a logarithmic side, the gradient is tiny only because the value is. Followed to
+    the top of the unit box, it would miss nearly all that the parameter can do. So the way up is
+    measured along the tangent, which on a linear side is the same.
+    """
+    to_the_top = (box.high - box.values(centre)) / box.slopes(centre)
+    return -centre, np.maximum(to_the_top, 1 - centre)
+
+
 class _BoxedEllipsoid:
     """The steps d from the optimum with |W d| <= radius that stay in the box.
 
@@ -129,12 +146,13 @@ class _BoxedEllipsoid:
     no longer holds back. If the ellipsoid is inside the box, the first step ends the search.
     """
 
-    def __init__(self, uncertainty: Uncertainty, centre: np.ndarray) -> None:
+    def __init__(self, uncertainty: Uncertainty, lowest: np.ndarray, highest: np.ndarray) -> None:
         # Going through the covariance's root leaves out what rounding put in the flat directions.
         whitening = uncertainty.spread.root.T @ uncertainty.curvature
-        self.root = np.vstack([whitening, np.sqrt(_ADDED_CURVATURE) * np.eye(len(centre))])
-        self.lowest = -centre
-        self.highest = 1 - centre
+        added = np.diag(np.sqrt(_ADDED_CURVATURE) / (highest - lowest))
+        self.root = np.vstack([whitening, added])
+        self.lowest = lowest
+        self.highest = highest
 
     def reach(self, gradients: np.ndarray, radii: np.ndarray) -> np.ndarray:
         """The greatest g . d, for each gradient g and its radius."""

@@ -148,6 +148,17 @@ def test_a_fitted_dose_reaches_only_doses_of_the_same_size():
     assert (names, "keeps its own shot.mg" in warned) == ([], True)
 
 
+def test_a_fitted_mean_does_not_reach_another_mix_of_its_doses():
+    fitted = bj.Scenario(Decay(), shot=Bolus(days=[0.0, 1.0], mg=[1.0, 2.0]))
+    *_, arm = bound_names(fitted, {"shot.mg": 3}, fitted)
+    assert arm.at(np.array([3.0]))["shot.mg"].tolist() == pytest.approx([2, 4])
+
+    longer = bj.Scenario(Decay(), shot=Bolus(days=[0.0, 1.0, 2.0], mg=[1.0, 1.0, 2.0]))
+    _, warned, arm = bound_names(fitted, {"shot.mg": 3}, longer)
+    assert arm.at(np.array([3.0]))["shot.mg"].tolist() == [1, 1, 2]
+    assert "keeps its own shot.mg" in warned
+
+
 def test_values_that_would_be_lost_are_warned_of():
     assert "own k is replaced" in bound_names(Decay(), {"k": (0.1, 1)}, Decay(k=0.7))[1]
     assert "default x0" in bound_names(Decay(x0=5), {"k": (0.1, 1)}, Decay())[1]
@@ -201,6 +212,15 @@ def test_a_parameter_on_its_bound_moves_a_prediction_one_way():
     assert ends(best.predict(1), "A") == pytest.approx([0.9 - half, 0.9], rel=1e-4)
 
 
+@pytest.mark.parametrize("foot", [1e-3, 1e-6])
+def test_the_foot_of_a_logarithmic_range_does_not_narrow_the_interval(foot):
+    data = measured([1, 2, 3, 4]).assign(value=-0.01, sigma=0.1)
+    best = bj.fit(Lines(), data, free=FREE | {"a": (foot, 9, "log")})
+    assert best.values["a"] < 10 * foot
+    half = stats.norm.ppf(0.975) * 0.1 / np.sqrt(30)
+    assert best.predict(1)["A_high"] == pytest.approx(best.values["a"] + half, rel=1e-3)
+
+
 def test_a_collapsed_sigma_leaves_the_prediction_open():
     with pytest.warns(RuntimeWarning, match="degrees of freedom"):
         best = bj.fit(Lines(), measured([1, 2]), free=FREE)
@@ -216,7 +236,7 @@ def test_the_extreme_within_the_box_is_scipys(seed):
     centre = random.uniform(-0.2, 1.2, 4).clip(0, 1)
     gradients = random.normal(size=(3, 4))
     errors = SimpleNamespace(curvature=curvature, spread=uncertainty._invert_curvature(curvature))
-    found = bands._BoxedEllipsoid(errors, centre).reach(gradients, np.full(3, 2.0))
+    found = bands._BoxedEllipsoid(errors, -centre, 1 - centre).reach(gradients, np.full(3, 2.0))
     for gradient, reach in zip(gradients, found, strict=True):
         expected = optimize.minimize(
             lambda step, gradient=gradient: -gradient @ step,
