@@ -35,6 +35,7 @@ from bonejax.fitting.jobs import (
 )
 from bonejax.fitting.predictions import Predictions
 from bonejax.fitting.problem import READOUT_DEFAULTS, Readout
+from bonejax.fitting.units import is_ratio_to_baseline
 from bonejax.numerics.kernel.native import Interruptible
 from bonejax.solve.simulate import simulate
 from bonejax.solve.steady import steady_state
@@ -43,7 +44,6 @@ from bonejax.solve.steady import steady_state
 AS_MEASURED = "as measured"
 # Only a state declares its sign. Of the other observables, concentrations and ratios have one.
 _CONCENTRATION = re.compile(r"[fpnµum]?(M|(g|mol)/[µumd]?[Ll])")
-_RATIO = "ratio to baseline"
 
 
 class Request(NamedTuple):
@@ -106,8 +106,7 @@ def _is_never_negative(arm: Arm, name: str) -> bool:
         return False
     if name in scenario_layout.kinds:
         return not scenario_layout.signed(name)
-    meaning = scenario_layout.observables[name].meaning
-    return bool(_CONCENTRATION.fullmatch(unit)) or _RATIO in meaning
+    return bool(_CONCENTRATION.fullmatch(unit)) or is_ratio_to_baseline(arm.observables[name])
 
 
 # Solving

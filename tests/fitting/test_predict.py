@@ -10,9 +10,9 @@ import pytest
 from scipy import optimize, stats
 
 import bonejax as bj
-from bonejax.fitting import bands, jobs, uncertainty
-from bonejax.fitting.arms import choose_arms
-from bonejax.fitting.problem import define_problem
+from bonejax.fitting import bands, curves, jobs, uncertainty
+from bonejax.fitting.arms import Arm, choose_arms
+from bonejax.fitting.problem import Bindings, define_problem
 from bonejax.fitting.result import estimate_of
 from bonejax.io.datasets import save_dataset
 from bonejax.numerics.kernel import primitive
@@ -267,6 +267,20 @@ def test_a_density_stays_above_zero_but_its_measurements_need_not():
     best = bj.fit(Decay(), p.decay_data(sigma=0.5), free=p.DECAY)
     assert best.predict(30)["x_low"] == 0
     assert best.predict(30, noise=True)["x_low"] < -0.9
+
+
+@pytest.mark.parametrize(
+    ("meaning", "is_cut"), [("x over baseline", True), ("log of the ratio to baseline", False)]
+)
+def test_only_a_true_ratio_stays_above_zero(meaning, is_cut):
+    class Marker(Decay):
+        observables = {"R": ("1", meaning)}  # noqa: RUF012
+
+        def equations(self, t, y, u):
+            return bj.Terms({"x": -self.k * y["x"]}, {"R": y["x"]})
+
+    arm = Arm(bj.Scenario(Marker()), Bindings({}, (), {}))
+    assert curves._is_never_negative(arm, "R") == is_cut
 
 
 # Stored fits, and refusals
