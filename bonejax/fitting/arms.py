@@ -35,8 +35,8 @@ from bonejax.core.scenario import (
     with_formulas_frozen,
 )
 from bonejax.errors import InputError, unknown
-from bonejax.fitting.data import UNNAMED_CONDITION
 from bonejax.fitting.estimate import Estimate
+from bonejax.fitting.labels import UNNAMED_CONDITION
 from bonejax.fitting.problem import Bindings, Problem, Readout
 from bonejax.ranges import with_values_at
 
@@ -72,8 +72,7 @@ class Arm(NamedTuple):
 
     def at(self, values: np.ndarray) -> Scenario:
         """The scenario at some values of the free parameters."""
-        changes = {where: values[position] for where, position in self.bindings.addresses.items()}
-        return with_values_at(self.scenario, changes, self.bindings.scaled)
+        return self.bindings.apply(self.scenario, values)
 
 
 def fitted_arm(problem: Problem, condition: str) -> Arm:

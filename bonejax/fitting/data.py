@@ -28,7 +28,6 @@ import pandas as pd
 
 from bonejax.core.scenario import Scenario
 from bonejax.errors import InputError, resolve
-from bonejax.fitting.labels import UNNAMED_CONDITION as UNNAMED_CONDITION  # noqa: PLC0414
 from bonejax.fitting.labels import choose_conditions
 from bonejax.fitting.measured import (
     Measurements,

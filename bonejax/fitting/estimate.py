@@ -66,13 +66,12 @@ class NewNoise(NamedTuple):
     """The noise that new measurements of one observable would have.
 
     Attributes:
-        sigma: That of each. An estimated one is corrected for its degrees of freedom.
-        log: Whether it is the noise of the logarithm.
+        sigma: That of each, or under log noise of its logarithm. An estimated one is corrected
+            for its degrees of freedom.
         group: The position in `Uncertainty.groups` of the rows that it is estimated from, if any.
     """
 
     sigma: np.ndarray
-    log: bool
     group: int | None
 
 
@@ -271,7 +270,7 @@ class Estimate:
             sigma = correction * self.noise_terms[observable].sigma(predicted)
         groups = enumerate(self.uncertainty.groups)
         group = next((position for position, each in groups if rows[0] in each.rows), None)
-        return NewNoise(sigma, bool(table["log"].iloc[rows[0]]), group)
+        return NewNoise(sigma, group)
 
     @property
     def is_noiseless(self) -> bool:

@@ -19,8 +19,8 @@ from bonejax.fitting.curves import (
     measured_observables,
     unit_of,
 )
-from bonejax.fitting.data import UNNAMED_CONDITION
 from bonejax.fitting.estimate import Estimate
+from bonejax.fitting.labels import UNNAMED_CONDITION
 from bonejax.io import files
 from bonejax.machine import require_memory
 from bonejax.solve.results import TIME_ATTRIBUTES, accumulates, attributes

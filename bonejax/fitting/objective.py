@@ -5,7 +5,6 @@ points. `score.py` turns those into the value, the gradient and the curvature. E
 one more row, whose prediction is its parameter.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
@@ -129,10 +128,7 @@ def point_from(
 
 def build_objective(problem: Problem, start_count: int) -> Objective:
     """A problem's objective. Another with data of the same shape shares its compilation."""
-    # A scenario with no rows is never solved, and must not change how the others are batched.
-    with_rows = set(problem.table["condition"].unique())
-    scenarios = {name: each for name, each in problem.scenarios.items() if name in with_rows}
-    predictions = Predictions(dataclasses.replace(problem, scenarios=scenarios))
+    predictions = Predictions(problem)
 
     def predict_with_jacobian(
         inputs: Inputs, prior_indices: jax.Array, values: jax.Array, slopes: jax.Array

@@ -102,6 +102,11 @@ class Bindings(NamedTuple):
     scaled: tuple[Address, ...]
     readouts: dict[Readout, int]
 
+    def apply(self, scenario: Scenario, values: np.ndarray | Sequence[float]) -> Scenario:
+        """A scenario at some values of the free parameters."""
+        changes = {where: values[position] for where, position in self.addresses.items()}
+        return with_values_at(scenario, changes, self.scaled)
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Problem:
@@ -180,12 +185,10 @@ class Problem:
 
     def scenarios_at(self, values: np.ndarray | Sequence[float]) -> dict[str, Scenario]:
         """Each condition's scenario at some values of the free parameters."""
-        scenarios = {}
-        for condition, scenario in self.scenarios.items():
-            bindings = self.bindings[condition]
-            changes = {where: values[position] for where, position in bindings.addresses.items()}
-            scenarios[condition] = with_values_at(scenario, changes, bindings.scaled)
-        return scenarios
+        return {
+            condition: self.bindings[condition].apply(scenario, values)
+            for condition, scenario in self.scenarios.items()
+        }
 
     def sweep_points(self, condition: str, values: np.ndarray) -> dict[str, np.ndarray]:
         """Rows of free values, as the `points` of a sweep over one condition's scenario."""

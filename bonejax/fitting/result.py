@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike
 from bonejax.core.parts import Model
 from bonejax.core.scenario import Scenario
 from bonejax.errors import check_level, require_int, unknown
-from bonejax.fitting.data import UNNAMED_CONDITION
 from bonejax.fitting.estimate import Estimate
 from bonejax.fitting.forecast import predict
+from bonejax.fitting.labels import UNNAMED_CONDITION
 from bonejax.fitting.objective import Point
 from bonejax.fitting.problem import Problem
 from bonejax.fitting.samples import bootstrap, linear_draws

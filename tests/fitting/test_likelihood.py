@@ -184,7 +184,7 @@ def test_the_noise_of_new_measurements(noise):
     most_likely = sigma_of(noise, list(estimate.noise.values()), predicted)
     new = estimate.new_noise("B", predicted)
     assert new.sigma == pytest.approx(most_likely * np.sqrt(group.size / group.degrees))
-    assert (new.log, new.group) == (noise == "log", 0)
+    assert new.group == 0
 
 
 def test_the_gradient_is_exact_and_jax_agrees_with_numpy():
