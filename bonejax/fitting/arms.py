@@ -9,6 +9,7 @@ than setting values by name:
 """
 
 import dataclasses
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -121,18 +122,25 @@ class _Free(NamedTuple):
     destination: Address | Readout
 
 
+class _Known(NamedTuple):
+    """One of the fit's scenarios, before and after the search."""
+
+    given: Scenario
+    fitted: Scenario
+
+
 class _Reference(NamedTuple):
     """What new scenarios are compared with, gathered once however many they are.
 
     Attributes:
         free: A condition's own come last, so that they overwrite the shared ones.
         interventions: One of each name and kind.
-        scenarios: For each free parameter, those that it sets, as given and as fitted.
+        scenarios: For each free parameter, those that it sets.
     """
 
     free: list[_Free]
     interventions: list[tuple[str, Part]]
-    scenarios: list[list[Scenario]]
+    scenarios: list[list[_Known]]
 
 
 def _reference(estimate: Estimate) -> _Reference:
@@ -150,10 +158,10 @@ def _reference(estimate: Estimate) -> _Reference:
         for scenario in problem.scenarios.values()
         for name, part in scenario.interventions.items()
     }
-    scenarios: list[list[Scenario]] = [[] for _ in problem.free]
+    scenarios: list[list[_Known]] = [[] for _ in problem.free]
     for condition, fitted in estimate.scenarios.items():
         for position in problem.bindings[condition].addresses.values():
-            scenarios[position] += [problem.scenarios[condition], fitted]
+            scenarios[position].append(_Known(problem.scenarios[condition], fitted))
     return _Reference(
         free=sorted(free.values(), key=lambda each: each.only_for is not None),
         interventions=list(interventions.values()),
@@ -177,12 +185,14 @@ def _new_arm(
         for where in _counterparts(each.destination, each.source, scenario, known_as):
             reached[where] = each
 
+    spans = list(problem.free.values())
     addresses: dict[Address, int] = {}
     starts: dict[Address, jax.Array] = {}
     concerns = []
     for where, (position, _, source, destination) in reached.items():
         assert isinstance(destination, Address)
-        is_changed = _is_changed(scenario, where, destination, reference.scenarios[position])
+        known = reference.scenarios[position]
+        is_changed = _is_changed(scenario, where, destination, known)
         is_regimen = _is_regimen(scenario, where)
         if is_changed and is_regimen:
             concerns.append(
@@ -198,8 +208,9 @@ def _new_arm(
         addresses[where] = position
         if not is_regimen:
             starts[where] = value_at(source, destination)
+        if spans[position].scales_list:
+            scenario = _with_list_as_given(scenario, where, destination, known)
 
-    spans = list(problem.free.values())
     scaled = tuple(where for where, position in addresses.items() if spans[position].scales_list)
     arm = Arm(scenario, Bindings(addresses, scaled, readouts), known_as)
     if condition is None:
@@ -324,13 +335,13 @@ def _is_same(first: np.ndarray | None, second: np.ndarray | None) -> bool:
 
 
 def _is_changed(
-    scenario: Scenario, where: Address, fitted: Address, known: Sequence[Scenario]
+    scenario: Scenario, where: Address, fitted: Address, known: Sequence[_Known]
 ) -> bool:
     """Whether the user has chosen a value that none of some known scenarios has."""
     value = _given_value(scenario, where)
     if value is None or (not _is_regimen(scenario, where) and _is_default(scenario, where)):
         return False
-    for other in known:
+    for other in itertools.chain.from_iterable(known):
         theirs = _given_value(other, fitted)
         if theirs is None:
             continue
@@ -341,6 +352,19 @@ def _is_changed(
         if (is_one_size and where.entry is None) or np.array_equal(value, theirs):
             return False
     return True
+
+
+def _with_list_as_given(
+    scenario: Scenario, where: Address, fitted: Address, known: Sequence[_Known]
+) -> Scenario:
+    """The scenario with a fitted list put back to the one that the fit scaled.
+
+    If an entry was free too, the fitted list has other proportions, and must not be scaled again.
+    """
+    for each in known:
+        if _is_same(_given_value(scenario, where), _given_value(each.fitted, fitted)):
+            return with_values_at(scenario, {where: value_at(each.given, fitted)}, scaled=())
+    return scenario
 
 
 def _unused_own_values(problem: Problem, reference: _Reference, arm: Arm) -> list[str]:

@@ -261,7 +261,9 @@ class Fit:
         """
         estimate = self._estimate
         problem = estimate.problem
-        if condition is None and len(problem.scenarios) == 1:
+        if condition is not None:
+            condition = str(condition)  # as `fit` takes any key of a dict
+        elif len(problem.scenarios) == 1:
             (condition,) = problem.scenarios
         if condition not in problem.scenarios:
             raise unknown("condition", condition, problem.scenarios)

@@ -159,6 +159,22 @@ def test_a_fitted_mean_does_not_reach_another_mix_of_its_doses():
     assert "keeps its own shot.mg" in warned
 
 
+def test_a_fitted_list_with_a_free_entry_is_not_scaled_twice():
+    given = bj.Scenario(Decay(), shot=Bolus(days=[0.0, 1.0], mg=[1.0, 2.0]))
+    free = {"shot.mg": 3, "shot.mg[0]": (0.1, 9)}
+    problem, _ = define_problem(given, bj.Target(lambda s: s["k"], 1), free, "linear", {}, 1)
+    values = np.array([3.0, 7.0])
+    estimate = SimpleNamespace(problem=problem, scenarios=problem.scenarios_at(values))
+    (arm,) = choose_arms(estimate, estimate.scenarios[""], None).values()
+    assert arm.at(values)["shot.mg"].tolist() == pytest.approx([7, 4])
+
+
+def test_a_subject_may_be_named_by_its_number():
+    best = bj.fit({7: Decay()}, p.decay_data(sigma=0.5), free=p.DECAY)
+    assert best.samples(3, condition=7, refit=False).equals(best.samples(3, refit=False))
+    assert best.predict(0, condition=7)["x"] == pytest.approx(best.values["x0"])
+
+
 def test_values_that_would_be_lost_are_warned_of():
     assert "own k is replaced" in bound_names(Decay(), {"k": (0.1, 1)}, Decay(k=0.7))[1]
     assert "default x0" in bound_names(Decay(x0=5), {"k": (0.1, 1)}, Decay())[1]
