@@ -64,9 +64,8 @@ def band(
     """
     uncertainty = estimate.uncertainty
     multiples = uncertainty.critical_values(gradients, level)
-    ellipsoid = _BoxedEllipsoid(
-        uncertainty, *_room(estimate.problem.box, estimate.best.coordinates)
-    )
+    lowest, highest = _room(estimate.problem.box, estimate.best.coordinates)
+    ellipsoid = _BoxedEllipsoid(uncertainty, lowest, highest)
     # Each array of reaches has two rows: how far the interval goes down, and how far up.
     reaches = np.array([ellipsoid.reach(sign * gradients, multiples) for sign in (-1, 1)])
 
@@ -113,8 +112,12 @@ def _reach_with_noise(
     for position, each in enumerate(uncertainty.groups):
         information = np.pad(each.information, (0, 1))
         information[-1, -1] = position == group
-        weighting_error = np.pad(each.weighting_error, (0, 1))
-        groups.append(each._replace(information=information, weighting_error=weighting_error))
+        extended_group = each._replace(
+            information=information,
+            weighting_error=np.pad(each.weighting_error, (0, 1)),
+            imbalance=np.pad(each.imbalance, (0, 1)),
+        )
+        groups.append(extended_group)
     size = whitened.shape[-1] + 1
     spread = Spread(np.eye(size), unidentifiable=np.zeros(size, bool), open_directions=0)
     extended = dataclasses.replace(uncertainty, spread=spread, groups=groups)

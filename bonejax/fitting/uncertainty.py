@@ -16,7 +16,8 @@ without a sigma are a group, and share one estimate of it.
 For one group and a linear model, this is the t interval of ordinary regression.
 
 Censored rows add information, but say little of a sigma, so only a group's measured rows count
-towards its degrees of freedom. Combined noise spends one more on its second term. The Jacobian then
+towards its degrees of freedom. Combined noise spends one more on its second term, and leaves fewer
+to a quantity that rests on its largest or smallest values: see `_term_contrast`. The Jacobian then
 has two blocks of rows (see `score.py`), and each row of the table has a row in both.
 
 Steps 2 and 3 work in whitened coordinates, in which the plain covariance is the identity.
@@ -150,6 +151,8 @@ class Group(NamedTuple):
             share of the weight that they have in some direction.
         weighting_error: The covariance that comes of weighing them by an estimate, in the same
             coordinates. A profile sees the misfit of their rivals, and needs only `kenward_roger`.
+        imbalance: Their information, with each row weighted by its `_term_contrast`. It is zero
+            unless the noise is combined.
     """
 
     rows: np.ndarray
@@ -157,6 +160,7 @@ class Group(NamedTuple):
     degrees: float
     information: np.ndarray
     weighting_error: np.ndarray
+    imbalance: np.ndarray
 
     def kenward_roger(self) -> np.ndarray:
         """The covariance that comes of weighing the group by an estimate, to first order."""
@@ -164,12 +168,26 @@ class Group(NamedTuple):
 
 
 class _Members(NamedTuple):
-    """The first fields of a `Group`, and its rows of the Jacobian."""
+    """The first fields of a `Group`, its rows of the Jacobian, and their `_term_contrast`."""
 
     rows: np.ndarray
     size: int
     degrees: float
     jacobian_rows: np.ndarray
+    contrast: np.ndarray
+
+
+def _term_contrast(predicted: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+    """How an error in the ratio of combined noise's two terms moves each row's log variance.
+
+    The variance is linear in 1 and f^2, so the errors of the log variances lie in the plane of
+    1 / sigma^2 and f^2 / sigma^2. One direction there is the common scale. This is the other, with
+    a mean of 0 and a mean square of 1, so that its error is independent and as large.
+    """
+    squares = predicted**2
+    across = (squares - squares.mean()) / sigma**2  # unlike either term, it varies if one is zero
+    size = across.std()
+    return (across - across.mean()) / size if size > 0 else np.zeros_like(across)
 
 
 def _build_groups(members: Sequence[_Members], whitened: np.ndarray) -> list[Group]:
@@ -199,7 +217,9 @@ def _build_groups(members: Sequence[_Members], whitened: np.ndarray) -> list[Gro
         # A root on each side keeps the product symmetric and positive, as a covariance must be.
         root = _matrix_function(share, np.sqrt)
         weighting_error = bias * root @ rivals @ root
-        groups.append(Group(each.rows, each.size, each.degrees, share, weighting_error))
+        own = whitened[each.jacobian_rows]
+        imbalance = own.T @ (each.contrast[:, None] * own)
+        groups.append(Group(each.rows, each.size, each.degrees, share, weighting_error, imbalance))
     return groups
 
 
@@ -257,7 +277,10 @@ class Uncertainty:
             return np.ones(len(self.curvature))
         degrees = [group.degrees for group in self.groups]
         weights = np.interp(degrees, [_FEW_DEGREES, _ENOUGH_DEGREES], [1, 0])
-        return self._critical_values(self._parameter_directions(), 0.95, weights) / NORMAL_95
+        # Only a group's own degrees count here, so that stored fits keep their standard errors.
+        groups = [each._replace(imbalance=0 * each.imbalance) for each in self.groups]
+        balanced = dataclasses.replace(self, groups=groups)
+        return balanced._critical_values(self._parameter_directions(), 0.95, weights) / NORMAL_95
 
     def profile_threshold(self, position: int, level: float) -> float:
         """The rise in -2 log-likelihood at the ends of one parameter's profile interval.
@@ -312,7 +335,9 @@ class Uncertainty:
         """Degrees of freedom: 1 / sum(share^2 / degrees), over the groups' shares of a variance."""
         reciprocal = np.zeros(directions.shape[:-1])
         for group, weight in zip(self.groups, weights, strict=True):
-            reciprocal += weight * _along(directions, group.information) ** 2 / group.degrees
+            share = _along(directions, group.information)
+            imbalance = _along(directions, group.imbalance)
+            reciprocal += weight * (share**2 + imbalance**2) / group.degrees
         with np.errstate(divide="ignore", over="ignore"):
             return 1 / reciprocal
 
@@ -371,7 +396,12 @@ def by_group(problem: Problem, best: Point, jacobian: np.ndarray) -> Uncertainty
             correction[rows] = np.inf  # which leaves these rows no weight
             continue
         jacobian_rows = np.add.outer(row_count * np.arange(block_count), rows).ravel()
-        members.append(_Members(rows, len(measured), degrees, jacobian_rows))
+        contrast = np.zeros((block_count, row_count))
+        if is_combined[rows[0]]:
+            contrast[:, measured] = _term_contrast(best.predicted[measured], best.sigma[measured])
+        members.append(
+            _Members(rows, len(measured), degrees, jacobian_rows, contrast[:, rows].ravel())
+        )
         correction[rows] = np.sqrt(len(measured) / degrees)
         if is_matched and leverage[rows].sum() > _NOTABLE_LEVERAGE:
             exact.append(str(observable))
@@ -432,6 +462,7 @@ def pooled(problem: Problem, best: Point) -> Uncertainty:
         degrees=degrees,
         information=identity,
         weighting_error=np.zeros_like(identity),
+        imbalance=np.zeros_like(identity),
     )
     return Uncertainty(
         sigma=best.sigma / np.sqrt(weight),

@@ -187,6 +187,28 @@ def test_the_noise_of_new_measurements(noise):
     assert new.group == 0
 
 
+@pytest.mark.parametrize("true_terms", [[0, 0.001], [0.008, 0.001]])
+def test_both_terms_of_combined_noise_count_in_the_degrees_of_freedom(true_terms):
+    # Small misses in mirrored pairs leave the line independent of the noise, as the formula needs.
+    data = synthetic("combined", terms=true_terms)
+    data = pd.concat([data, data.assign(value=2 * LINE - data["value"])])
+    best = bj.fit(Lines(), data, free=FREE, noise="combined")
+    design = np.vander(data["time"], 2, increasing=True)
+    parts = np.vander(best.residuals["predicted"] ** 2, 2, increasing=True)
+    terms = np.square(list(best.noise.values()))
+
+    def variances(terms):
+        return np.diag(np.linalg.inv(design.T / (parts @ terms) @ design))
+
+    # Satterthwaite's formula, with the terms' Fisher information from 68 rows less 3.
+    relative = parts / (parts @ terms)[:, None]
+    covariance = np.linalg.inv(relative.T @ relative / 2 * 65 / 68)
+    slopes = optimize.approx_fprime(terms, variances, 1e-11)
+    expected = 2 * variances(terms) ** 2 / np.vecdot(slopes @ covariance, slopes)
+    assert expected.min() < 30
+    assert list(best.degrees_of_freedom.values()) == pytest.approx(expected, rel=0.01)
+
+
 def test_the_gradient_is_exact_and_jax_agrees_with_numpy():
     data = synthetic("combined", 3, low=5, high=30)
     rows = estimate_of(bj.fit(Lines(), data, free=FREE, noise="combined")).objective().rows
