@@ -383,7 +383,7 @@ def _unused_own_values(problem: Problem, reference: _Reference, arm: Arm) -> lis
         return []
     return [
         f"The new scenario does not get what was fitted for one condition only: {_listed(unused)}. "
-        "Give condition= as well, to use that condition's values."
+        "Give condition= (--condition) as well, to use that condition's values."
     ]
 
 

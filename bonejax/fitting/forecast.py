@@ -153,7 +153,7 @@ def _require_measured(
                 others = f", or observe only {', '.join(measured)}" if measured else ""
                 raise InputError(
                     f"{name} was not measured, so the fit knows nothing of its noise. Leave out "
-                    f"noise=True{others}."
+                    f"noise=True (--noise){others}."
                 )
 
 

@@ -14,7 +14,7 @@ import pandas as pd
 
 from bonejax.core.equations import Observable, layout
 from bonejax.core.scenario import Scenario
-from bonejax.errors import InputError, resolve, unknown
+from bonejax.errors import InputError, UnknownName, resolve, unknown
 from bonejax.fitting.labels import Conditions, error_in_cell, known_spelling, source_of
 from bonejax.fitting.units import Conversion, conversion, is_known_to_differ, is_ratio_to_baseline
 from bonejax.io.files import PathLike
@@ -68,6 +68,24 @@ def _is_already_read(source: Measurements) -> bool:
 
 def _stated_units(table: pd.DataFrame) -> list[str]:
     return table["unit"].tolist() if "unit" in table else [table.attrs.get("unit", "")] * len(table)
+
+
+def _current_units(table: pd.DataFrame) -> list[str]:
+    """Each row's stated unit, or none if its values have been rescaled since they were read.
+
+    A program may convert the values itself, or divide them by their baseline, and leave the unit.
+    Most of them then lie outside the range that was read, and must not be converted again.
+    """
+    units = np.array(_stated_units(table), object)
+    values = table["value"].to_numpy()
+    for unit, (lowest, highest) in table.attrs.get("ranges", {}).items():
+        has_unit = units == unit
+        is_outside = (values[has_unit] < lowest) | (values[has_unit] > highest)
+        if unit and 2 * is_outside.sum() > has_unit.sum():
+            note = "%s: the values that were read in %s have changed, and are fitted as they stand"
+            _LOG.warning(note, source_of(table), unit)
+            units[has_unit] = ""
+    return units.tolist()
 
 
 def measurement_rows(
@@ -149,7 +167,7 @@ def _match_rows(
         _Label,
         table["condition"].tolist(),
         table["observable"].tolist(),
-        _stated_units(table),
+        _current_units(table),
         np.isinf(table["time"].to_numpy()).tolist(),
     )
     matches: list[_Match] = []
@@ -176,7 +194,10 @@ def _match_label(
     try:
         observable = _match_observable(label, conditions.scenarios[condition])
     except InputError as error:
-        raise error_in_cell(table, row, "observable", str(error)) from None
+        reason = str(error)
+        if isinstance(error, UnknownName):
+            reason += " To rename it, use read_measurements(observables=...) or --observable."
+        raise error_in_cell(table, row, "observable", reason) from None
 
     _, unit_in_name = split_unit(label.observable)
     unit = label.unit or unit_in_name

@@ -239,3 +239,18 @@ def test_a_table_in_picomolar_has_five_columns_and_is_still_no_ratio():
     assert list(data) == ["time", "observable", "value", "sigma", "condition"]
     with pytest.raises(bj.InputError, match="'pM' cannot be converted"):
         bj.fit(bj.Postmenopausal(), data, free={"nu": (0, 0.9)})
+
+
+@pytest.mark.parametrize("factor", [1, 1000])
+def test_values_are_converted_once_whether_or_not_the_program_does_it(factor):
+    in_pM = p.decay_data()
+    data = bj.read_measurements(in_pM.assign(value=in_pM["value"] / 1000, Units="nM"))
+    data["value"] *= factor
+    best = bj.fit(Decay(), data[1:], free={"k": (0.01, 0.9), "x0": (0.5, 10)})
+    assert best.residuals["value"].values == pytest.approx(in_pM["value"].values[1:])
+
+
+def test_a_subject_column_names_the_same_arms_in_both_readers():
+    table = pd.DataFrame({"Subject": 7, "TIME": [0, 9], "AMT": [60, 0], "DV": [np.nan, 0.2]})
+    arms = bj.read_arms(table, bj.Postmenopausal(), drug="denosumab")
+    assert bj.read_measurements(table)["condition"].tolist() == list(arms) == ["7"]

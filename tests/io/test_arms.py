@@ -340,6 +340,10 @@ def test_numbers_that_may_not_be_days_are_refused(read, text, options, message):
 
 
 def test_doubtful_readings_are_reported(read, caplog):
-    read("arm;Woche;dose\nHigh;0;60 mg\nhigh;26;60 mg", drug="Prolia", columns={"Woche": "start"})
+    text = "arm;Woche;dose\nHigh;0;60 mg\nhigh;26;60 mg"
+    known = read(text, drug="Prolia", columns={"Woche": "start"})
+    assert known["high"]["denosumab.days"].tolist() == [182]
+    assert "took the times to be in days" not in caplog.text
+    read(text.replace("Woche", "Vecka"), drug="Prolia", columns={"Vecka": "start"})
     assert "took the times to be in days" in caplog.text
     assert "took 'High' and 'high' for two arms" in caplog.text

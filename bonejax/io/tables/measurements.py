@@ -17,7 +17,7 @@ from bonejax.io import files
 from bonejax.io.tables.cells import NumberReader, Remedies
 from bonejax.io.tables.measured import nonmem
 from bonejax.io.tables.measured.collected import Collected, Limits
-from bonejax.io.tables.measured.headers import Rank
+from bonejax.io.tables.measured.headers import Rank, classify
 from bonejax.io.tables.measured.levels import is_row_of_units
 from bonejax.io.tables.measured.naming import Naming, classify_row
 from bonejax.io.tables.measured.pooling import check_pooling
@@ -263,7 +263,7 @@ def _may_pool(table: Table) -> bool:
         return False
     column = layout.columns[index]
     is_guess = column.rank < Rank.PROPER and key(column.title) != "experimentid"
-    is_subject = layout.is_nonmem and key(column.title).endswith("id")
+    is_subject = layout.is_nonmem and classify(column.title).role == "subject"
     return is_subject or (layout.is_plain and is_guess)
 
 

@@ -227,7 +227,7 @@ def _check_bare_times(table: DoseTable, positions: np.ndarray, counts: np.ndarra
     if header in ("visit", "date"):
         problem = f"{{}} could be the number of a visit or a date, and not a time. {remedy}"
         table.refuse("start", positions, is_bare_start, problem)
-    # NONMEM's times are more often in hours, and an unknown header, such as Woche, may be a unit.
+    # NONMEM's times are more often in hours, and an unknown header, such as Vecka, may be a unit.
     if table.is_nonmem or (header == "other" and is_bare_start.any()):
         table.report.append("took the times to be in days; the time unit option gives another")
 

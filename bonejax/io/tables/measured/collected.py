@@ -220,10 +220,14 @@ class Collected:
         if rows["censored"].any():
             frame["censored"] = rows["censored"].to_numpy(int)
         units = {self.quantities[index].unit for index in rows["quantity"].unique()}
-        if units == {_USUAL_UNIT}:
-            frame.attrs["unit"] = _USUAL_UNIT
-        elif any(units):
+        if any(units):
             frame["unit"] = self._by_row([each.unit for each in self.quantities], object)
+            # By these a fit can tell that a program has since converted the values itself.
+            extremes = frame.groupby("unit")["value"].agg(["min", "max"])
+            frame.attrs["ranges"] = dict(zip(extremes.index, extremes.values.tolist(), strict=True))
+        if units == {_USUAL_UNIT}:
+            del frame["unit"]
+            frame.attrs["unit"] = _USUAL_UNIT
         row_numbers = [self._sheet.row_numbers[position] for position in self.positions.tolist()]
         frame.index = pd.Index(row_numbers, name="row")
         return frame

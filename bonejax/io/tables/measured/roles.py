@@ -139,6 +139,8 @@ class _DraftLayout(Layout):
     def _take_id_for_condition(self) -> None:
         """Each subject has their own doses, and so their own scenario."""
         subject = self._nonmem_column(_NONMEM_ID)
+        if subject is None and not self.having("condition"):  # as `read_arms` takes "Subject"
+            subject = next(iter(self.having("subject")), None)
         if subject is None or self.has_proper("condition"):
             return
         if self.columns[subject].role == "subject":  # and the user has not mapped it
