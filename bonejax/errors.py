@@ -7,7 +7,7 @@ import numbers
 import os
 import re
 import typing
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from types import ModuleType
 
@@ -155,6 +155,12 @@ def resolve(name: str, known: Iterable[str], kind: str = "observable") -> str:
     if not matches:
         raise unknown(kind, name, names)
     return matches[0]
+
+
+def first_few(names: Sequence[str], most: int) -> str:
+    """Some names for a message: the first `most`, and how many more there are."""
+    shown = ", ".join(names[:most])
+    return shown if len(names) <= most else f"{shown} and {len(names) - most} more"
 
 
 def as_patterns(given: object) -> list[str]:

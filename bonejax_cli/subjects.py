@@ -52,7 +52,8 @@ def open_subject(
         arms = open_arms(base, "", dosing, only, _drugs_to_lend(base, chosen, given))
     else:
         names = choose_names(only, chosen)
-        arms = {name or _UNNAMED_LABEL: estimate.scenarios[name] for name in names}
+        fitted = estimate.scenarios  # which builds them all, each time that it is read
+        arms = {name or _UNNAMED_LABEL: fitted[name] for name in names}
     scenarios = with_settings(with_rivals(arms, against, from_steady_state), settings)
 
     # A lone scenario has no label, and its table no column of conditions, as in `simulate`.

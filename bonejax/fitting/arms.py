@@ -35,7 +35,7 @@ from bonejax.core.scenario import (
     value_at,
     with_formulas_frozen,
 )
-from bonejax.errors import InputError, unknown
+from bonejax.errors import InputError, first_few, unknown
 from bonejax.fitting.estimate import Estimate
 from bonejax.fitting.labels import UNNAMED_CONDITION
 from bonejax.fitting.problem import Bindings, Problem, Readout
@@ -382,7 +382,8 @@ def _unused_own_values(problem: Problem, reference: _Reference, arm: Arm) -> lis
     if not unused:
         return []
     return [
-        f"The new scenario does not get what was fitted for one condition only: {_listed(unused)}. "
+        "The new scenario does not get what was fitted for one condition only: "
+        f"{first_few(unused, _MOST_NAMED)}. "
         "Give condition= (--condition) as well, to use that condition's values."
     ]
 
@@ -417,8 +418,9 @@ def _lost_settings(problem: Problem, arm: Arm, condition: str | None) -> list[st
     if not lost:
         return []
     return [
-        f"The new scenario has the default {_listed(lost)}, unlike the scenarios that were fitted. "
-        "Only the free parameters are carried over, so build it from the same model and settings."
+        f"The new scenario has the default {first_few(lost, _MOST_NAMED)}, unlike the scenarios "
+        "that were fitted. Only the free parameters are carried over, so build it from the same "
+        "model and settings."
     ]
 
 
@@ -431,8 +433,3 @@ def _lost_start(problem: Problem, scenario: Scenario, condition: str | None) -> 
         "The new scenario starts in health, but those that were fitted start from their steady "
         "state. Build it on one that does, from from_steady_state() (--from-steady-state)."
     ]
-
-
-def _listed(names: Sequence[str]) -> str:
-    shown = ", ".join(names[:_MOST_NAMED])
-    return shown if len(names) <= _MOST_NAMED else f"{shown} and {len(names) - _MOST_NAMED} more"

@@ -31,10 +31,11 @@ from bonejax.fitting.jobs import (
     padded_length,
     plan_jobs,
     run_solves,
+    with_jacobian,
     with_padded_doses,
 )
 from bonejax.fitting.predictions import Predictions
-from bonejax.fitting.problem import READOUT_DEFAULTS, Readout
+from bonejax.fitting.problem import Readout
 from bonejax.fitting.units import is_ratio_to_baseline
 from bonejax.numerics.kernel.native import Interruptible
 from bonejax.solve.simulate import simulate
@@ -171,11 +172,7 @@ def _with_gradients(
     solve = functools.partial(run_solves, job, rtol, inputs)
 
     def at_point(values: jax.Array, slopes: jax.Array) -> jax.Array:
-        def derivative_along(tangent: jax.Array) -> tuple[jax.Array, jax.Array]:
-            return jax.jvp(solve, (values,), (tangent,))
-
-        results, gradients = jax.vmap(derivative_along, out_axes=(None, 1))(jnp.diag(slopes))
-        return jnp.column_stack([results, gradients])
+        return jnp.column_stack(with_jacobian(solve, values, slopes))
 
     return jax.vmap(at_point)(values, slopes)[0]
 
@@ -213,8 +210,7 @@ def _read_out(
     modelled = results[:, 0]
     scale_at = arm.bindings.readouts.get(Readout("scale", name_in_fit))
     offset_at = arm.bindings.readouts.get(Readout("offset", name_in_fit))
-    scale = READOUT_DEFAULTS["scale"] if scale_at is None else fitted[scale_at]
-    offset = READOUT_DEFAULTS["offset"] if offset_at is None else fitted[offset_at]
+    scale, offset = arm.bindings.scale_and_offset(name_in_fit, fitted)
 
     gradients = scale * results[:, 1:]
     if scale_at is not None:

@@ -26,7 +26,7 @@ from jax.typing import ArrayLike
 from bonejax.core.assembly import with_parts
 from bonejax.core.equations import Form, form_of
 from bonejax.core.parameters import declarations
-from bonejax.core.parts import replace_unchecked
+from bonejax.core.parts import is_built_in, replace_unchecked
 from bonejax.core.scenario import Address, Scenario
 from bonejax.fitting.problem import Bindings
 from bonejax.fitting.target import Target
@@ -166,7 +166,7 @@ def with_padded_doses(scenario: Scenario, free: Collection[Address] = ()) -> Sce
         return scenario
     padded = {}
     for name, drug in scenario.interventions.items():
-        if not isinstance(drug, Drug) or not type(drug).__module__.startswith("bonejax."):
+        if not isinstance(drug, Drug) or not is_built_in(type(drug)):
             continue
         lists = [field for field, declared in declarations(type(drug)).items() if declared.many]
         if any(where.owner == name and where.field in lists for where in free):
@@ -222,6 +222,21 @@ def run_solves(job: Job, rtol: float, inputs: JobInputs, values: jax.Array) -> j
 def run_target(job: Job, target: Target, inputs: JobInputs, values: jax.Array) -> jax.Array:
     """The results of a target's job. It is traced anew, since a user's function may change."""
     return _for_each_task(job, lambda scenario, _times: target.output(scenario), inputs, values)
+
+
+def with_jacobian(
+    function: Callable[[jax.Array], jax.Array], values: jax.Array, slopes: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """A function of the free values, and its Jacobian in the unit box, whose slopes are given."""
+
+    def derivative_along(tangent: jax.Array) -> tuple[jax.Array, jax.Array]:
+        # At each run this meets the rule in `numerics/autodiff/solve.py`, which integrates
+        # forward sensitivities beside the states. The solver's loop is never differentiated.
+        return jax.jvp(function, (values,), (tangent,))
+
+    # Forward mode suits few parameters and many rows. Tangents as long as the slopes make the
+    # Jacobian that in the coordinates, rather than in the values.
+    return jax.vmap(derivative_along, out_axes=(None, 1))(jnp.diag(slopes))
 
 
 def _for_each_task(

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from bonejax.core.scenario import Scenario
-from bonejax.errors import InputError, as_patterns, select, unknown
+from bonejax.errors import InputError, as_patterns, first_few, select, unknown
 from bonejax.fitting.target import Target
 from bonejax.io.tables.sheets import key
 
@@ -206,6 +206,4 @@ def _report_left_out(tables: Sequence[pd.DataFrame], labels: Sequence[str]) -> N
 
 
 def _listed(names: Sequence[str]) -> str:
-    listed = ", ".join(map(repr, names[:_MOST_NAMES_LISTED]))
-    rest = len(names) - _MOST_NAMES_LISTED
-    return f"{listed} and {rest} more" if rest > 0 else listed
+    return first_few(list(map(repr, names)), _MOST_NAMES_LISTED)

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from bonejax.fitting.jobs import with_jacobian
 from bonejax.fitting.predictions import Inputs, Predictions
 from bonejax.fitting.problem import Problem
 from bonejax.fitting.rows import Rows, rows_of
@@ -137,14 +138,7 @@ def build_objective(problem: Problem, start_count: int) -> Objective:
             # What a prior's row predicts is its parameter's own value.
             return jnp.append(predictions(inputs, values), values[prior_indices])
 
-        def derivative_along(tangent: jax.Array) -> tuple[jax.Array, jax.Array]:
-            # At each run this meets the rule in `numerics/autodiff/solve.py`, which integrates
-            # forward sensitivities beside the states. The solver's loop is never differentiated.
-            return jax.jvp(predict, (values,), (tangent,))
-
-        # Forward mode suits few parameters and many rows. Tangents as long as the slopes make the
-        # Jacobian that in the coordinates, rather than in the values.
-        return jax.vmap(derivative_along, out_axes=(None, 1))(jnp.diag(slopes))
+        return with_jacobian(predict, values, slopes)
 
     names = list(problem.free)
     prior_indices = np.array([names.index(name) for name in problem.priors], int)

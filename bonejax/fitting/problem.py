@@ -102,6 +102,17 @@ class Bindings(NamedTuple):
     scaled: tuple[Address, ...]
     readouts: dict[Readout, int]
 
+    def scale_and_offset(
+        self, observable: str, values: np.ndarray | Sequence[float]
+    ) -> tuple[float, float]:
+        """An observable's readouts at some values of the free parameters, or their defaults."""
+
+        def value_of(kind: str) -> float:
+            position = self.readouts.get(Readout(kind, observable))
+            return READOUT_DEFAULTS[kind] if position is None else values[position]
+
+        return value_of("scale"), value_of("offset")
+
     def apply(self, scenario: Scenario, values: np.ndarray | Sequence[float]) -> Scenario:
         """A scenario at some values of the free parameters."""
         changes = {where: values[position] for where, position in self.addresses.items()}

@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from bonejax.errors import InputError
 from bonejax.plot import arms, doses, layout, style
-from bonejax.plot.fit_rows import censoring, place_rows, require_fit, select_rows
+from bonejax.plot.fit_rows import place_rows, require_fit, select_rows
 
 if TYPE_CHECKING:
     from bonejax.fitting.result import Fit
@@ -74,7 +74,7 @@ def _draw_residuals(
         points = {"color": look["color"], "markersize": 4, "linestyle": ""}
         x = its_rows["x"].to_numpy()
         y = its_rows["residual"].to_numpy()
-        sides = censoring(its_rows)
+        sides = its_rows["censored"].to_numpy()
         shown_label = "" if is_crowded else label
         ax.plot(x[sides == 0], y[sides == 0], marker=look["marker"], label=shown_label, **points)
         for side, marker in style.CENSORED_MARKERS.items():

@@ -41,17 +41,12 @@ def select_rows(
     estimate: "Estimate", observe: str | Sequence[str] | None = None, condition: str | None = None
 ) -> pd.DataFrame:
     """A fit's residuals and limits, for some observables or one condition if they are named."""
-    from bonejax.fitting.data import is_measurement  # noqa: PLC0415 - slow to import
+    from bonejax.fitting.data import censoring, is_measurement  # noqa: PLC0415 - slow to import
 
     table = estimate.problem.table
     rows = estimate.residuals.join(table[["low", "high", "log", "target"]])
-    rows = rows.assign(is_target=~is_measurement(table))
+    rows = rows.assign(is_target=~is_measurement(table), censored=censoring(rows))
     return choose_rows(rows, observe, "condition", condition, "fitted observable")
-
-
-def censoring(rows: pd.DataFrame) -> np.ndarray:
-    """For each row, 1 if the truth is below its value, -1 if above, and 0 if it was measured."""
-    return rows["censored"].to_numpy() if "censored" in rows else np.zeros(len(rows), int)
 
 
 def place_rows(ax: Axes, rows: pd.DataFrame) -> pd.DataFrame:

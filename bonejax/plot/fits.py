@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 
 from bonejax.outputs import OUTPUTS, known_name
 from bonejax.plot import arms, doses, layout, style
-from bonejax.plot.fit_rows import censoring, place_rows, require_fit, select_rows
+from bonejax.plot.fit_rows import place_rows, require_fit, select_rows
 
 if TYPE_CHECKING:
     from bonejax.fitting.bands import Band
@@ -230,7 +230,7 @@ def _draw_data(
     """Each value with a bar of one sigma, and each limit as a triangle."""
     x = rows["x"].to_numpy()
     value = rows["value"].to_numpy() / peak
-    sides = censoring(rows)
+    sides = rows["censored"].to_numpy()
     is_measured = sides == 0
     points = {"color": look["color"], "linestyle": ""}
     if is_crowd:

@@ -144,9 +144,8 @@ def _courses_in(name: str, run: Run | xr.Dataset) -> list[_Course]:
         if condition in recorded:  # the command line pads what a run lacks with NaN
             lacking = [each for each in variable_names(own) if own[each].isnull().all()]
             own = own.drop_vars(lacking).assign_attrs(scenario=recorded[condition])
-        elif (
-            len(conditions) > 1
-        ):  # `xr.concat` keeps the first's scenario, but the doses may differ
+        elif len(conditions) > 1:
+            # `xr.concat` keeps the first's scenario, but the doses may differ.
             own = own.assign_attrs(scenario="")
         courses.append(_Course(label, own, own[time_name], scenario))
     return courses

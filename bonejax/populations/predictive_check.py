@@ -25,11 +25,11 @@ from bonejax.core.equations import layout
 from bonejax.core.parts import Model
 from bonejax.core.scenario import Scenario, as_scenario
 from bonejax.errors import InputError, check_level, require_int, resolve
+from bonejax.fitting.curves import AS_MEASURED
 from bonejax.fitting.data import censoring, is_measurement, tabulate
 from bonejax.fitting.estimate import Estimate
 from bonejax.fitting.labels import UNNAMED_CONDITION
 from bonejax.fitting.measured import Measurements, as_read
-from bonejax.fitting.problem import READOUT_DEFAULTS, Readout
 from bonejax.fitting.result import Fit, estimate_of
 from bonejax.populations.bins import Bins, bin_times, parse_bins
 from bonejax.populations.replicates import parse_population, simulate_replicates
@@ -200,7 +200,7 @@ def _units(study: _Study, rows: pd.DataFrame) -> dict[str, str]:
         units[observable] = "" if unit == "1" else unit
     if study.estimate is not None:
         for bindings in study.estimate.problem.bindings.values():
-            units |= {readout.observable: "as measured" for readout in bindings.readouts}
+            units |= {readout.observable: AS_MEASURED for readout in bindings.readouts}
     return units
 
 
@@ -255,12 +255,8 @@ def _apply_readouts(values: np.ndarray, rows: pd.DataFrame, estimate: Estimate) 
     """Put the values on the scale of their measurements, by any fitted scale and offset."""
     fitted = list(estimate.values.values())
     for (condition, observable), own in rows.groupby(["condition", "observable"]).indices.items():
-        readout = dict(READOUT_DEFAULTS)
-        for kind in readout:
-            position = estimate.problem.bindings[condition].readouts.get(Readout(kind, observable))
-            if position is not None:
-                readout[kind] = fitted[position]
-        values[:, own] = readout["scale"] * values[:, own] + readout["offset"]
+        scale, offset = estimate.problem.bindings[condition].scale_and_offset(observable, fitted)
+        values[:, own] = scale * values[:, own] + offset
 
 
 def _parse_sigmas(given: object, observables: list[str]) -> dict[str, np.ndarray]:

@@ -13,15 +13,6 @@ from tests.outside_data import outside_data
 LONG = "time,observable,value,sigma\n0,OBp,1.5,0.1\n7,OBa,2.5,0.2\n"
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(text, **options):
-        (tmp_path / "data.csv").write_text(text, encoding="utf-8")
-        return bj.read_measurements(tmp_path / "data.csv", **options)
-
-    return read
-
-
 def points(frame):
     return frame[["time", "observable", "value"]].values.tolist()
 

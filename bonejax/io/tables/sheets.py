@@ -8,7 +8,7 @@ numbers.
 import itertools
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +30,8 @@ HeaderTest = Callable[[list[str]], int]
 MAX_ROWS = 1_000_000
 # How many filled rows are searched for the header. Titles and notes may stand above it.
 HEADER_SEARCH_ROWS = 100
+# A report lists this many rows or columns of each kind, so that it stays on one line.
+_MAX_LISTED = 10
 
 # By itself LibreOffice keeps the 0 that XlsxWriter stores for a formula, and saves it as a result.
 RECALCULATE = "Open the workbook, recalculate it (Ctrl+Shift+F9 in LibreOffice) and save it."
@@ -60,6 +62,28 @@ def tidy(cell: object) -> str:
 def key(name: object) -> str:
     """A name as it is compared: without its letter case, spaces and underscores."""
     return re.sub(r"[\s_]", "", tidy(name)).casefold()
+
+
+def by_header(
+    mapping: Mapping[str, str | None], headers: Iterable[str], spelling: Callable[[str], str] = key
+) -> dict[str, str | None]:
+    """A `columns` option from the file's headers to our names, even if written the other way."""
+    present = set(map(spelling, headers))
+    oriented: dict[str, str | None] = {}
+    for name, target in mapping.items():
+        if target and spelling(name) not in present and spelling(target) in present:
+            oriented[target] = name
+        else:
+            oriented[name] = target
+    return oriented
+
+
+def counted(what: str, names: Sequence[object]) -> str:
+    """A line of a report: what was done, to how many rows or columns, and the first of them."""
+    listed = [str(name) for name in names[:_MAX_LISTED]]
+    if len(names) > _MAX_LISTED:
+        listed.append("...")
+    return f"{what} ({len(names)}): {', '.join(listed)}"
 
 
 class Sheet(NamedTuple):
@@ -112,6 +136,10 @@ class Sheet(NamedTuple):
         name = self.header[column] if column < len(self.header) else ""
         number = self.column_numbers[column] if column < len(self.column_numbers) else column + 1
         return repr(name) if name else str(number)
+
+    def describe_rows(self, what: str, positions: np.ndarray) -> str:
+        """A line of a report about some rows."""
+        return counted(what, [self.row_numbers[position] for position in positions.tolist()])
 
     def error(self, position: int, column: int, problem: str) -> InputError:
         """An error that says where a cell is."""

@@ -12,7 +12,7 @@ import re
 import warnings
 import zipfile
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from xml.etree import ElementTree
 
 from openpyxl.reader.excel import ExcelReader
@@ -25,6 +25,7 @@ from bonejax.io.tables.sheets import (
     HeaderTest,
     Sheet,
     check_length,
+    counted,
     find_sheet,
     header_width,
 )
@@ -32,8 +33,6 @@ from bonejax.io.tables.worksheets import CellContext, Grid, NumberFormat, Worksh
 
 # This allows 400 bytes of XML for each of a million rows.
 _MAX_UNPACKED_MEGABYTES = 400
-# A note lists this many rows or columns, so that it stays on one line.
-_MAX_LISTED = 10
 
 # What a number format only prints: "quoted" text, or the character after \, _ or *.
 _LITERAL_IN_FORMAT = re.compile(r'"[^"]*"|[\\_*].')
@@ -74,7 +73,7 @@ def read_workbook(
             f"{source} has a table only on a hidden sheet: {', '.join(hidden)}. To read that, name "
             f"it with the sheet option. A visible sheet needs a header with {header_needs}"
         )
-    return found[0]._replace(notes=(*found[0].notes, _note("left out hidden sheets", hidden)))
+    return found[0]._replace(notes=(*found[0].notes, counted("left out hidden sheets", hidden)))
 
 
 @contextlib.contextmanager
@@ -202,9 +201,6 @@ def _notes_on_hidden_cells(sheet: Sheet, grid: Grid) -> list[str]:
     rows = [str(number) for number in sheet.row_numbers if number in grid.hidden_rows]
     columns = [sheet.label(column) for column in grid.hidden_columns]
     kinds = {"rows that are hidden or filtered out": rows, "columns that are hidden": columns}
-    return [_note(f"read {kind}, like any others", names) for kind, names in kinds.items() if names]
-
-
-def _note(what: str, names: Sequence[str]) -> str:
-    listed = [*names[:_MAX_LISTED], "..."] if len(names) > _MAX_LISTED else names
-    return f"{what} ({len(names)}): {', '.join(listed)}"
+    return [
+        counted(f"read {kind}, like any others", names) for kind, names in kinds.items() if names
+    ]

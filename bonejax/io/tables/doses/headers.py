@@ -11,7 +11,7 @@ from bonejax.errors import InputError, matches, unknown
 from bonejax.io.tables.cells import is_text
 from bonejax.io.tables.doses.units import is_mass
 from bonejax.io.tables.measured.headers import unit_in
-from bonejax.io.tables.sheets import Sheet, tidy
+from bonejax.io.tables.sheets import Sheet, by_header, tidy
 from bonejax.io.tables.times import DAYS_PER_UNIT
 
 Role = Literal[
@@ -183,7 +183,7 @@ def is_nonmem(header: Sequence[str]) -> bool:
 
 def assign_roles(header: Sequence[str], options: HeaderOptions) -> list[Column]:
     """Each column's role: from the user's mapping, else their `ignore` list, else its header."""
-    mapping = _from_headers(options.mapping, header)
+    mapping = by_header(options.mapping, header, _spelling)
     targets = {_spelling(name): target for name, target in mapping.items()}
     ignored = ["*".join(map(_spelling, pattern.split("*"))) for pattern in options.ignore]
     columns = []
@@ -200,20 +200,6 @@ def assign_roles(header: Sequence[str], options: HeaderOptions) -> list[Column]:
     if is_nonmem(header):
         columns = _with_nonmem_names_first(columns, header, mapped)
     return _with_gaps_filled(columns)
-
-
-def _from_headers(
-    mapping: Mapping[str, str | None], header: Sequence[str]
-) -> dict[str, str | None]:
-    """The mapping from the file's headers to our names, even if it was written the other way."""
-    present = set(map(_spelling, header))
-    oriented: dict[str, str | None] = {}
-    for name, target in mapping.items():
-        if target and _spelling(name) not in present and _spelling(target) in present:
-            oriented[target] = name
-        else:
-            oriented[name] = target
-    return oriented
 
 
 def _without_rivals(columns: list[Column], chosen: Sequence[int]) -> list[Column]:
@@ -264,7 +250,7 @@ def _with_gaps_filled(columns: list[Column]) -> list[Column]:
 def find_roles(sheet: Sheet, options: HeaderOptions) -> list[Column]:
     """The roles of a sheet's columns, of which no two are the same."""
     present = set(map(_spelling, sheet.header))
-    mapping = _from_headers(options.mapping, sheet.header)
+    mapping = by_header(options.mapping, sheet.header, _spelling)
     for name in mapping:
         if _spelling(name) not in present:
             raise unknown("column", name, filter(None, sheet.header), f" in {sheet.source}")

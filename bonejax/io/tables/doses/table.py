@@ -32,8 +32,6 @@ _SPLITTERS: dict[Role, Callable[[str], Quantity | None]] = {
 }
 _MEASURED_ROLES: tuple[Role, ...] = ("start", "stop", "amount", "every")
 _ZERO = re.compile(r"[-+]?[0.,]+([eE][-+]?\d+)?")
-# A report lists this many rows of each kind, so that it stays on one line.
-_MAX_ROWS_LISTED = 10
 
 
 class DoseTable:
@@ -93,7 +91,7 @@ class DoseTable:
             if role not in self.columns:
                 continue
             column = self.columns[role]
-            quantities = map_distinct(split, self._written(role, self.positions))
+            quantities = map_distinct(split, self.names(role, self.positions))
             for position, quantity in zip(self.positions.tolist(), quantities, strict=True):
                 if quantity is not None:
                     cells = rows[position]
@@ -105,18 +103,15 @@ class DoseTable:
         """What the header of a role's column names by itself: `other`, if it is no known word."""
         return own_role(self.sheet.header[self.columns[role]])
 
-    def _written(self, role: Role, positions: np.ndarray) -> np.ndarray:
+    def names(self, role: Role, positions: np.ndarray) -> np.ndarray:
+        """Some cells as names. Only an empty cell has none, since "None" may well be one."""
         if role not in self.columns:
             return np.full(len(positions), "", object)
         return self.sheet.texts(self.columns[role], positions)
 
-    def names(self, role: Role, positions: np.ndarray) -> np.ndarray:
-        """Some cells as names. Only an empty cell has none, since "None" may well be one."""
-        return self._written(role, positions)
-
     def texts(self, role: Role, positions: np.ndarray) -> np.ndarray:
         """Some cells as text, which is empty for a mark of a missing value, such as `.` or `NA`."""
-        written = self._written(role, positions)
+        written = self.names(role, positions)
         return map_distinct(lambda text: "" if is_missing(text) else text, written)
 
     def numbers(self, role: Role, positions: np.ndarray) -> np.ndarray:
@@ -155,12 +150,8 @@ class DoseTable:
 
     def report_rows(self, what: str, positions: np.ndarray) -> None:
         """Add a line about some rows to the report, if there are any."""
-        if not len(positions):
-            return
-        listed = [str(self.sheet.row_numbers[each]) for each in positions[:_MAX_ROWS_LISTED]]
-        if len(positions) > _MAX_ROWS_LISTED:
-            listed.append("...")
-        self.report.append(f"{what} ({len(positions)}): {', '.join(listed)}")
+        if len(positions):
+            self.report.append(self.sheet.describe_rows(what, positions))
 
 
 def map_distinct(

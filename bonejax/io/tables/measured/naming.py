@@ -16,7 +16,7 @@ from bonejax.io.tables.measured.headers import (
     split_unit,
     unit_in,
 )
-from bonejax.io.tables.sheets import key, tidy
+from bonejax.io.tables.sheets import by_header, key, tidy
 
 # A sigma that repeats its values' header in full, whatever that is: "SD CTX (pM)" or "CTX (SD)".
 _SIGMA_OF_HEADER = re.compile(
@@ -49,17 +49,6 @@ class Naming(NamedTuple):
     ignore: Sequence[str]
     renames: Mapping[str, str | None]
 
-    def by_header(self, headers: Sequence[str]) -> dict[str, str | None]:
-        """`columns` from the file's headers to our names, even if it was written the other way."""
-        present = set(map(key, headers))
-        oriented: dict[str, str | None] = {}
-        for name, target in self.columns.items():
-            if target and key(name) not in present and key(target) in present:
-                oriented[target] = name
-            else:
-                oriented[name] = target
-        return oriented
-
     def ignores(self, header: str) -> bool:
         """Whether a header matches a pattern to ignore."""
         return any(matches(key(pattern), key(header)) for pattern in self.ignore)
@@ -67,7 +56,7 @@ class Naming(NamedTuple):
 
 def classify_row(texts: Sequence[str], naming: Naming) -> list[Column]:
     """What each cell says: by the user's mapping, else their `ignore` list, else its text."""
-    targets = {key(name): target for name, target in naming.by_header(texts).items()}
+    targets = {key(name): target for name, target in by_header(naming.columns, texts).items()}
     claimed = [_classify_mapped("", target) for target in targets.values() if target]
     present = set(texts)
     columns = []

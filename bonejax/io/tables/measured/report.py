@@ -9,8 +9,6 @@ from bonejax.io.tables.measured.layouts import Layout
 from bonejax.io.tables.sheets import Sheet
 
 _LOG = logging.getLogger("bonejax")
-# A report lists this many rows of each kind, so that it stays on one line.
-_MAX_ROWS_LISTED = 10
 # What a column of a wide table was taken for, if not for an observable.
 _NO_OBSERVABLES: dict[Role, str] = {
     "count": "a sample size",
@@ -41,12 +39,12 @@ class Report:
 
     def note_rows(self, what: str, positions: np.ndarray) -> None:
         """Say what was assumed of some rows."""
-        self.notes.append(f"{what} {self._list_rows(positions)}")
+        self.notes.append(self._describe_rows(what, positions))
 
     def leave_out_rows(self, kind: str, positions: np.ndarray) -> None:
         """Say that some rows were left out, if there are any."""
         if len(positions):
-            self.left_out.append(f"left out {kind} {self._list_rows(positions)}")
+            self.left_out.append(self._describe_rows(f"left out {kind}", positions))
 
     def leave_out_columns(self, layout: Layout, columns_read: set[int | None]) -> None:
         """Add a line for each column that holds something, and was not read."""
@@ -65,12 +63,9 @@ class Report:
         for line in self.left_out + self.notes:
             _LOG.warning("%s: %s", self._sheet.source, line)
 
-    def _list_rows(self, positions: np.ndarray) -> str:
-        distinct = np.unique(positions)
-        listed = [str(self._sheet.row_numbers[each]) for each in distinct[:_MAX_ROWS_LISTED]]
-        if len(distinct) > _MAX_ROWS_LISTED:
-            listed.append("...")
-        return f"({len(distinct)}): {', '.join(listed)}"
+    def _describe_rows(self, what: str, positions: np.ndarray) -> str:
+        # A row of a wide table gives several values, and is listed once.
+        return self._sheet.describe_rows(what, np.unique(positions))
 
 
 def _advice(layout: Layout, index: int) -> str:

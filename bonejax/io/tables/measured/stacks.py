@@ -30,7 +30,7 @@ from bonejax.io.tables.measured.levels import (
 )
 from bonejax.io.tables.measured.naming import Naming
 from bonejax.io.tables.measured.titles import footnotes
-from bonejax.io.tables.sheets import Sheet, key
+from bonejax.io.tables.sheets import Sheet, by_header, key
 
 # Evidence for which of two levels has the arms, and which the observables.
 _LIKE_AN_ARM = re.compile(
@@ -66,7 +66,7 @@ def read_header(sheet: Sheet, naming: Naming) -> Header:
     levels = finder.levels
 
     texts = [*sheet.header, *finder.other_texts]
-    for name in naming.by_header(texts):
+    for name in by_header(naming.columns, texts):
         if key(name) not in map(key, texts):
             raise unknown("column", name, filter(None, texts), f" in {sheet.source}")
 
